@@ -21,11 +21,13 @@ from pymc_quantile.inference.draws import JointDraws
 from pymc_quantile.inference.summary import (
     covariance_table,
     linear_contrast,
+    simultaneous_prob,
     summary_table,
     without_smooths,
 )
 from pymc_quantile.inference.terms import NamedTerms
-from pymc_quantile.plots.coefficients import plot_summary, unadjusted_margins
+from pymc_quantile.plots.coefficients import plot_summary, unadjusted_margins, with_comparisons
+from pymc_quantile.plots.profiles import Profile, plot_profile
 from pymc_quantile.reporting import maketables
 from pymc_quantile.reporting.report import Report
 
@@ -189,6 +191,7 @@ class Estimates:
         ax: Any = None,
         simultaneous: bool = False,
         least_squares: bool = False,
+        along: str | None = None,
     ) -> Figure:
         """Each coefficient against the level, with its interval. One level gives a forest plot.
 
@@ -207,19 +210,34 @@ class Estimates:
         least_squares : bool
             Also draw each term's effect on the mean. With group effects, that is the within
             estimate, or the linear mixed model's. With instruments, it is two-stage least squares.
+        along : str, optional
+            A column that the formula uses as a category. Its coefficients are then drawn along its
+            values with the baseline at zero, as in an event study. Each level has a panel, unless
+            they share a single Axes, and `simultaneous` bands hold along the values. "term" stands
+            for the only category among `terms`, or else sets those terms side by side.
 
         Examples
         --------
         >>> data = pmq.datasets.engel()
         >>> fit = pmq.ALD("foodexp ~ income", data, [0.25, 0.5, 0.75]).fit()
         >>> figure = fit.plot("income", unadjusted=True)
+        >>> data["band"] = data["income"].clip(upper=1250) // 250
+        >>> figure = pmq.ALD("foodexp ~ C(band)", data).fit().plot(along="band")
         """
-        table = self.summary(prob, simultaneous=simultaneous)
+        profile = None if along is None else Profile.of(self._terms, terms, along)
+        if profile and flag(simultaneous, "simultaneous"):
+            table = self._simultaneous_along(profile, prob)
+        else:
+            table = self.summary(prob, simultaneous=simultaneous)
         margins = None
         if flag(unadjusted, "unadjusted"):
             margins = unadjusted_margins(self._draws, table, prob)
         means = self._on_the_mean() if flag(least_squares, "least_squares") else None
-        return plot_summary(table, self._terms, terms, prob, simultaneous, margins, means, ax)
+        table = with_comparisons(table, self._terms, margins, means)
+        label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
+        if profile:
+            return plot_profile(table, profile, label, self._terms.quantity, ax)
+        return plot_summary(table, self._terms, terms, label, ax)
 
     def __repr__(self) -> str:
         return self._report.text(self._printed_summary())
@@ -231,6 +249,16 @@ class Estimates:
         table = self.summary()
         prominent = np.compress(self._terms.prominent, self._layout.terms)
         return table[table.index.isin(prominent, level="term")]
+
+    def _simultaneous_along(self, profile: Profile, prob: float) -> pd.DataFrame:
+        """A summary whose intervals hold for all of a profile's terms at once, at each level."""
+        layout = self._layout
+        columns = np.flatnonzero(np.isin(layout.terms, profile.terms))
+        by_level = []
+        for level, tau in enumerate(layout.tau):
+            wider = simultaneous_prob(self._draws, level * len(layout.terms) + columns, prob)
+            by_level.append(self.summary(wider).loc[[tau]])
+        return pd.concat(by_level)
 
     # `Fit` overrides the next three methods, because it also has its rows and a sampler to draw on.
 

@@ -16,6 +16,7 @@ KEYWORDS_WITH_FLAGS = [
     *("draws", "sampler"),  # Of fit.
     *("monotone", "latent", "effects", "trust", "scale", "unseen", "calibration"),  # Of predict.
     *("among", "paired"),  # Of population.
+    *("along", "exponentiate"),  # Of --plot and --table.
 ]
 MODEL_FLAGS = {template.__name__: f"--model {name}" for name, template in MODELS.items()}
 

@@ -57,7 +57,7 @@ REQUIRED_FEATURES = {
 }
 # The arguments that hold text which must match a table's, such as a column's name or a label.
 TEXT_ARGUMENTS = {
-    *("formula", "na", "sheet", "test", "robust", "effect", "decompose", "reference"),
+    *("formula", "na", "sheet", "test", "robust", "effect", "decompose", "reference", "along"),
     *COLUMN_KEYWORDS,
     *SURVEY_KEYWORDS,
     *PAPER_KEYWORDS,
@@ -413,6 +413,8 @@ def _check_result_flags(options: Namespace) -> None:
     _require_probability(options.prob)
     if options.hypothesis != "zero" and not options.test:
         raise ValueError("--hypothesis applies to --test.")
+    if options.along and not options.plot:
+        raise ValueError("--along applies to --plot.")
     style = _paper_style(options)
     if style and not options.paper:
         flag = flag_of(min(style)).replace("labels", "label")
@@ -449,7 +451,7 @@ def _report(result: pmq.Estimates, options: Namespace) -> None:
         if options.paper:
             outputs.write_paper(result, options.paper, **_paper_style(options))
         if options.plot:
-            plot = partial(result.plot, simultaneous=options.simultaneous)
+            plot = partial(result.plot, simultaneous=options.simultaneous, along=options.along)
             outputs.write_plot(plot, options.prob, options.plot)
         if options.command == "fit" and isinstance(result, pmq.Fit):
             _write_fit_files(result, options)

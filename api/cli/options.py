@@ -182,6 +182,7 @@ def _add_results(command: CommandParser) -> Callable[..., Any]:
         "--table", dest="paper", metavar="FILE", help="a paper's table, as .txt, .md, .tex or .html"
     )
     add("--plot", metavar="FILE", help="the estimates by level, as .png, .pdf or .svg")
+    add("--along", **COLUMN, help="draw --plot along a category's values, as in an event study")
     add("--prob", type=float, default=0.95, help="the intervals' coverage; default: 0.95")
     add("--simultaneous", action="store_true", help="intervals that hold at all levels at once")
     add("--p-values", action="store_true", help="add p-values to the estimates")

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.stack import sampled_posterior
@@ -133,6 +134,25 @@ def _missing_information_and_df(layout: Layout, weights: Array | None, se: Any) 
     return missing_information, df
 
 
+def simultaneous_prob(draws: JointDraws, positions: Array, prob: float) -> float:
+    """The coverage that each of some intervals needs, if all are to hold with chance `prob`.
+
+    `positions` are those of their coefficients among the L p.
+    """
+    positions = positions[~draws.withheld.either.ravel()[positions]]
+    if not positions.size:
+        return prob
+    critical = np.quantile(_largest_scores(draws, positions), prob)
+    return max(float(1 - 2 * stdtr(draws.layout.df, -critical)), prob)
+
+
+def _largest_scores(draws: JointDraws, positions: Array) -> Array:
+    """Draws of the largest |z| among the coefficients at some positions, were all of them zero."""
+    if draws.layout.by_percentiles and draws.layout.threshold is None:
+        return percentiles.largest_scores(draws.flat[:, positions])
+    return bands.largest_errors(draws.errors, draws.gaussian.scale[positions])
+
+
 def _simultaneous_over_levels(draws: JointDraws, z: Array, prob: float) -> tuple[Array, Array]:
     """Critical values and p-values (L p,) that allow for looking at every level of each term.
 
@@ -149,10 +169,7 @@ def _simultaneous_over_levels(draws: JointDraws, z: Array, prob: float) -> tuple
         positions = positions[has_interval[positions]]
         if not positions.size:
             continue
-        if layout.by_percentiles and layout.threshold is None:
-            largest = percentiles.largest_scores(draws.flat[:, positions])
-        else:
-            largest = bands.largest_errors(draws.errors, draws.gaussian.scale[positions])
+        largest = _largest_scores(draws, positions)
         critical[positions] = max(np.quantile(largest, prob), pointwise)
         p_values[positions] = bands.p_value(largest, np.abs(z[positions]))
     return critical, np.maximum(p_values, draws.p_values(z))

@@ -246,6 +246,18 @@ class FormulaTerms(NamedTerms):
             by_label[column if label in by_label else label] = position
         return by_term
 
+    def parts(self, column: str) -> dict[str, str]:
+        """The label that each factor has in a column's name, by the factor's text.
+
+        For `g[T.b]:x`, the label of g is "T.b", and that of x is "".
+        """
+        term, parts = _term_of(column, _term_patterns(self.design))
+        factors = expressions([term]) if term else []
+        return {
+            factor.text: part[len(factor.text) + 1 : -1]
+            for factor, part in zip(factors, parts, strict=True)
+        }
+
     def _positions_by_name(self) -> dict[str, list[int]]:
         return _formula_positions(self.design, self.layout.terms)
 

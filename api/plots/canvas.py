@@ -182,7 +182,7 @@ def finish(
     if title:
         _add_title(axis, title)
     if legend:
-        _add_legend(axis, legend, legend_title)
+        add_legend(axis, legend, legend_title)
 
 
 def _add_title(axis: Any, title: str) -> None:
@@ -194,7 +194,7 @@ def _add_title(axis: Any, title: str) -> None:
     axis.set_title(lines, parse_math=False, fontsize="medium")
 
 
-def _add_legend(axis: Any, entries: Mapping[str, Any], title: str | None) -> None:
+def add_legend(axis: Any, entries: Mapping[str, Any], title: str | None) -> None:
     """Add entries to the legend, keeping those of any terms or fits that share the Axes."""
     earlier = axis.get_legend()
     if earlier is not None:

@@ -44,31 +44,15 @@ def plot_summary(
     table: pd.DataFrame,
     terms: NamedTerms,
     names: str | Sequence[str] | None,
-    prob: float,
-    simultaneous: bool,
-    margins: pd.DataFrame | None,
-    means: Array | None,
+    label: str,
     ax: Any,
 ) -> Figure:
     """Draw the figure of `Estimates.plot` from a summary `table`, for the terms with these `names`.
 
-    Any `margins` are how far the unadjusted intervals reach, and any `means` are the least
-    squares coefficients of all the terms.
+    `label` is what the legend calls the intervals.
     """
     columns = np.array(terms.layout.terms)
-    if margins is not None:
-        table = table.join(margins)
-    if means is not None:
-        table = table.assign(mean=np.resize(means[terms.linear], len(table)))
-
-    chosen = None
-    if names is not None:
-        requested = [names] if isinstance(names, str) else names
-        positions = [position for name in requested for position in terms.columns(name)]
-        if not terms.linear[positions].all():
-            raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
-        chosen = list(dict.fromkeys(columns[positions].tolist()))
-    label = f"{100 * prob:g}% {'simultaneous band' if simultaneous else 'interval'}"
+    chosen = None if names is None else named_columns(terms, names)
     intercepts = set(columns[terms.layout.constant])
 
     every_term = columns[terms.prominent].tolist()
@@ -81,6 +65,26 @@ def plot_summary(
     _require_room(chosen, MAX_FOREST_ROWS)
     rows = table.droplevel("tau").loc[chosen]
     return _forest(rows, f"{terms.quantity} at level {level_labels(tau)[0]}", label, ax)
+
+
+def named_columns(terms: NamedTerms, names: str | Sequence[str]) -> list[str]:
+    """The columns that some names stand for, in their order. Raises if any is a smooth's."""
+    requested = [names] if isinstance(names, str) else names
+    positions = [position for name in requested for position in terms.columns(name)]
+    if not terms.linear[positions].all():
+        raise ValueError("A smooth has no one coefficient to plot. Use plot_smooths.")
+    return list(dict.fromkeys(terms.layout.terms[position] for position in positions))
+
+
+def with_comparisons(
+    table: pd.DataFrame, terms: NamedTerms, margins: pd.DataFrame | None, means: Array | None
+) -> pd.DataFrame:
+    """A summary with any unadjusted `margins`, and any least squares coefficients, as columns."""
+    if margins is not None:
+        table = table.join(margins)
+    if means is not None:
+        table = table.assign(mean=np.resize(means[terms.linear], len(table)))
+    return table
 
 
 def unadjusted_margins(draws: JointDraws, table: pd.DataFrame, prob: float) -> pd.DataFrame:
@@ -127,7 +131,7 @@ def _against_level(
         legend = {name if shared else interval_label: artists}
         if "margin" in rows:
             style = {"color": colour if shared else ORANGE, "linewidth": 1.2, "markersize": 9}
-            lines = axis.plot(tau, _unadjusted_ends(rows), "--" if joined else "_", **style)
+            lines = axis.plot(tau, unadjusted_ends(rows), "--" if joined else "_", **style)
             legend["Unadjusted"] = lines[0]
         if "mean" in rows:
             style = {"color": colour if shared else "black", "linestyle": ":", "linewidth": 1.3}
@@ -163,7 +167,7 @@ def _forest(rows: pd.DataFrame, x_label: str, interval_label: str, ax: Any) -> F
     (points,) = axis.plot(rows["estimate"], places, "o", color=BLUE, ms=4.5)
     legend = {interval_label: (intervals, points)}
     if "margin" in rows:
-        ends = _unadjusted_ends(rows)
+        ends = unadjusted_ends(rows)
         legend["Unadjusted"] = axis.plot(ends, places, "|", color=ORANGE, markersize=8)[0]
     if "mean" in rows:
         (crosses,) = axis.plot(rows["mean"], places, "x", color="black", markersize=5)
@@ -176,7 +180,7 @@ def _forest(rows: pd.DataFrame, x_label: str, interval_label: str, ax: Any) -> F
     return axis.figure
 
 
-def _unadjusted_ends(rows: pd.DataFrame) -> Array:
+def unadjusted_ends(rows: pd.DataFrame) -> Array:
     """The lower and upper ends (rows, 2) of the unadjusted intervals."""
     return np.column_stack(
         [rows["estimate"] - rows["margin"], rows["estimate"] + rows["margin_above"]]

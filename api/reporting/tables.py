@@ -50,10 +50,16 @@ class Style(NamedTuple):
         parts = sorted(factors, key=lambda factor: f":{name}:".find(f":{factor}:"))
         if len(parts) > 1 and ":".join(parts) == name:
             return ":".join(map(self.label, parts))
-        # A dummy such as "region[T.north]" is shown as its column's label and its category.
-        dummy = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", name, re.DOTALL)
-        if dummy and unspaced(dummy[1]) in self.labels:
-            return f"{self.labels[unspaced(dummy[1])]} ({dummy[2]})"
+        # A dummy such as "region[T.north]" is shown as its column's label and its category. So is
+        # "C(year, contr.treatment(2005))[T.2006.0]", given a label for the factor or for "year".
+        dummy = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", with_whole_labels([name])[0], re.DOTALL)
+        if dummy is None:
+            return name
+        factor = unspaced(dummy[1])
+        in_call = re.match(r"C\((`.+?`|[\w.]+)[,)]", factor)
+        for key in (factor, in_call[1].strip("`") if in_call else factor):
+            if key in self.labels:
+                return f"{self.labels[key]} ({dummy[2]})"
         return name
 
     def cells(self, result: pd.Series, least_se: float) -> tuple[Cell, Cell]:

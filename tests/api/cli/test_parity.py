@@ -284,6 +284,29 @@ def test_the_flags_for_results_match_python(command, capsys):
         pd.testing.assert_frame_equal(pmq.load("pooled.nc").summary(), result.summary())
 
 
+STUDY_FLAGS = "--plot study.png --along {along} --table ratios.txt --exponentiate"
+
+
+@pytest.mark.parametrize("command", COMMANDS_THAT_REPORT)
+def test_ratios_and_a_plot_along_a_category_match_python(command):
+    result = in_python(pmq.ALD, "np.log(y)~x+g", pd.read_csv("old.csv"))
+    result.save("fit.nc")
+    words = f"fit old.csv np.log(y)~x+g --quantiles {' '.join(map(str, DECILES))} {SAMPLING}"
+    along = "g"
+    if command == "pool":
+        other = in_python(pmq.ALD, "np.log(y)~x+g", pd.read_csv("old.csv").eval("x = x + w / 20"))
+        other.save("other.nc")
+        words = "pool fit.nc other.nc"
+        result = pmq.pool([result, other])
+    elif command == "population":
+        words = "population fit.nc --effect g --quantiles 0.5"
+        result = result.population_effects("g", 0.5)
+        along = "term"
+    assert run(f"{words} {STUDY_FLAGS.format(along=along)}") == 0
+    assert_drawn("study.png", result.plot(along=along))
+    assert Path("ratios.txt").read_text("utf-8") == pmq.table(result, exponentiate=True) + "\n"
+
+
 SPECIAL_OUTPUTS = {
     "groups": "y~x+(1|firm) --effects effects.csv --spreads spreads.csv",
     "smooths": "np.log(y)~s(x,k=5) --smooths plot.png --margins margins.csv --scale response",
@@ -365,7 +388,7 @@ def test_no_command_or_option_is_left_out():
 
     `--scheduler` needs a Dask cluster, so test_commands.py tests it instead.
     """
-    shared = [RESULT_FLAGS, *READING_FLAGS.values(), "--scheduler"]
+    shared = [RESULT_FLAGS, STUDY_FLAGS, *READING_FLAGS.values(), "--scheduler"]
     compared = {
         "fit": [
             *(flags for _, flags, _ in FIT_KINDS.values()),
@@ -375,7 +398,7 @@ def test_no_command_or_option_is_left_out():
         ],
         "predict": [PREDICT, SHORTFALL, *PREDICTIONS, *shared],
         "population": [POPULATION, *POPULATIONS, *shared],
-        "pool": [COMMANDS_THAT_REPORT["pool"], RESULT_FLAGS],
+        "pool": [COMMANDS_THAT_REPORT["pool"], RESULT_FLAGS, STUDY_FLAGS],
         "demo": [],
     }
     compared["fit"] += [SAMPLING, "--save"]
