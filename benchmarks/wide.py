@@ -1,14 +1,18 @@
-"""The accuracy of default fits of wide models, beside a long exact chain.
+"""The accuracy of default fits of wide models, beside a long exact chain, and their memory.
 
     python benchmarks/wide.py [--tuning] [PATTERN]
+    python benchmarks/wide.py --memory
 
 It compares each linear coefficient, and with smooths the fitted quantile of every tenth row too.
+Memory is the most that a fit has allocated at once, at its usual size and at ten times that.
 """
 
 import argparse
 import re
+import tracemalloc
 
 import numpy as np
+from demanding import Model, additive, by_categories
 
 import pymc_quantile as pmq
 from replications import caught_warnings, heading, row
@@ -40,16 +44,54 @@ def compare(name: str, table: WideTable, tau: float) -> None:
     row(name, terms, tau, default._report.sampler, *figures)
 
 
+def peak_megabytes(model: Model) -> float:
+    """The most memory that is allocated at once, from the formula to the summary."""
+    tracemalloc.start()
+    pmq.ALD(model.formula, model.data, model.levels).fit(random_seed=1, progressbar=False).summary()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def schools(n: int) -> Model:
+    """A model with 160 dummies, on pupils who are drawn with replacement and then jittered."""
+    table = HELD_OUT["schools"]
+    pupils = table.data.sample(n, replace=True, random_state=0)
+    noise = np.random.default_rng(0).normal(size=n)
+    return Model(table.formula, pupils.assign(MathAch=pupils["MathAch"] + noise))
+
+
+def memory() -> None:
+    """Print the peak memory of three wide models, at two sizes."""
+    models = {
+        "ten smooths": lambda n: additive(10, n=n),
+        "a smooth by 30 categories": lambda n: by_categories(30, n),
+        "160 categories": schools,
+    }
+    heading("Model", "MB at 4,000 rows", "At 40,000")
+    peak_megabytes(additive(2))  # This loads the compiled code.
+    for name, build in models.items():
+        row(name, *(f"{peak_megabytes(build(n)):.0f}" for n in (4000, 40_000)))
+
+
+def accuracy(tables: dict[str, WideTable], pattern: str) -> None:
+    """Print a row for each level of the tables whose names match the pattern."""
+    heading(
+        "Table", "Terms", "Level", "Sampler", "Largest shift", "Median gap, %", "Largest gap, %"
+    )
+    for name in filter(re.compile(pattern).search, tables):
+        for tau in LEVELS:
+            compare(name, tables[name], tau)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run the tables that match it")
     parser.add_argument("--tuning", action="store_true", help="use the tables that set the check")
+    parser.add_argument("--memory", action="store_true", help="measure memory instead")
     options = parser.parse_args()
-    heading(
-        "Table", "Terms", "Level", "Sampler", "Largest shift", "Median gap, %", "Largest gap, %"
-    )
     with caught_warnings():
-        for name, table in (TUNING if options.tuning else HELD_OUT).items():
-            if re.search(options.pattern, name):
-                for tau in LEVELS:
-                    compare(name, table, tau)
+        if options.memory:
+            memory()
+        else:
+            accuracy(TUNING if options.tuning else HELD_OUT, options.pattern)
