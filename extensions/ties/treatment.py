@@ -7,8 +7,8 @@ A plain fit, with no prior, smooth, groups, instruments or censoring, still esti
 of the response as it was recorded. It resamples the classical solution in place of a posterior.
 
 Any other model *mends* the response. It takes a heap at one end as a censoring limit, and it
-spreads a count or a rounded response at random over its steps. If ties still hold some levels after
-that, their estimates are reported as NaN.
+spreads a count or a rounded response at random over its steps, or over the width of its small
+heaps. If ties still hold some levels after that, their estimates are reported as NaN.
 
 A *heap* is a value that many rows share, and a *step* is the gap between possible values. A
 `Method` holds the model's options, and a `Table` the rows once the formula has read them. A
@@ -24,7 +24,7 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array, one_in_every
 from pymc_quantile.engine.data.observed import Data, Sample
-from pymc_quantile.engine.data.rounding import Grid
+from pymc_quantile.engine.data.rounding import Grid, Rounding
 from pymc_quantile.engine.loss import rounding_error, spread
 from pymc_quantile.engine.reduction.source import Pass, Seed
 from pymc_quantile.engine.warning import QuantileWarning
@@ -108,7 +108,9 @@ def _with_ties_mended(method: Method, table: Table) -> Setup:
     """Mend the ties that the response alone shows, and then any that hold the classical fit."""
     table = table._replace(ties=TieTreatment())
     while True:
-        mended = _mended(method, table, holds_fit=False)
+        mended = _with_limit(method, table, holds_fit=False) or _with_spreading(
+            method, table, holds_fit=False
+        )
         if mended is None:
             break
         table = mended
@@ -120,7 +122,11 @@ def _with_ties_mended(method: Method, table: Table) -> Setup:
         is_tied = _tied_levels(setup, in_other_samples=False)
         if not is_tied.any():
             return setup
-        mended = _mended(method, table, holds_fit=True)
+        mended = (
+            _with_limit(method, table, holds_fit=True)
+            or _with_small_heaps_spread(setup, table)
+            or _with_spreading(method, table, holds_fit=True)
+        )
         if mended is None:
             break
         table = mended
@@ -131,18 +137,10 @@ def _with_ties_mended(method: Method, table: Table) -> Setup:
     return replace(setup, table=_noted(setup.table, checks.unmended(table.tau[is_tied])))
 
 
-def _mended(method: Method, table: Table, holds_fit: bool) -> Table | None:
-    """The table with one more remedy for ties applied, or None if no further remedy is due.
-
-    `holds_fit` says whether ties are already known to hold the classical fit.
-    """
-    return _with_limit(method, table, holds_fit) or _with_spreading(method, table, holds_fit)
-
-
 def _with_limit(method: Method, table: Table, holds_fit: bool) -> Table | None:
     """The table with a heap at one end taken as a censoring limit, or None if none should be.
 
-    Such a heap matters if ties hold the fit, if a quantile level lies in the heap, or if the model
+    Such a heap matters if ties are known to hold the fit, if a quantile level lies in the heap, or if the model
     describes the whole distribution.
     """
     features = features_of(method, table.reader)
@@ -183,7 +181,35 @@ def _with_spreading(method: Method, table: Table, holds_fit: bool) -> Table | No
     )
     if not (needed or (isinstance(table, InMemoryTable) and method.collapses_on(table.rows))):
         return None
-    rounding = natural_rounding(table.design.response, values)
+    return _spread_over(table, natural_rounding(table.design.response, values))
+
+
+def _with_small_heaps_spread(setup: PlainSetup, table: Table) -> Table | None:
+    """The table with its response to be spread just enough to dissolve any small heaps.
+
+    Wages and prices heap on round numbers, among other values. In a large table even those heaps
+    hold a fit. The result is None if a heap is large or at one end, or if its width is not slight
+    beside the errors.
+    """
+    assert table.ties is not None
+    if setup.method.resolution or table.ties.rounding or _is_too_large_to_spread(table):
+        return None
+    values = _values(table)
+    commonest = values.counts.argmax()
+    is_heap = values.counts[commonest] >= checks.HEAP_ROWS
+    is_inner = 0 < commonest < len(values.values) - 1
+    if not (is_heap and is_inner and values.shares[commonest] < MIN_SHARE_FOR_LIMIT):
+        return None
+    mean_error = 2 * setup.equations.solutions.median_loss
+    width = values.heap_width
+    if width is None or width > COARSE_STEP_SHARE * mean_error:
+        return None
+    return _spread_over(table, Rounding(width))
+
+
+def _spread_over(table: Table, rounding: Rounding) -> Table:
+    """The table with this rounding to be undone, and with a note that says so."""
+    assert table.ties is not None
     table = table._replace(ties=table.ties._replace(rounding=rounding))
     return _noted(table, checks.spread_by_default(rounding))
 

@@ -20,6 +20,9 @@ from pymc_quantile.engine.formula.response import Response
 # of these senses.
 MAX_NEIGHBOURS_OVER_OTHERS = 0.02  # They are under this share of all the rows with other values.
 MAX_NEIGHBOURS_OVER_HEAP = 0.25  # They are under this share of the rows in the heap.
+# The density around a heap is taken from this many times as many rows as it has.
+SURROUNDINGS_OVER_HEAP = 5
+MIN_HEAP_OVER_NEIGHBOUR = 3  # A heap has this many times the rows of a typical value around it.
 
 # An observed end is a bound if this many rows would have lain one step beyond it, had the counts
 # gone on falling at their last rate. The top of a rating scale passes this test, and the largest
@@ -61,6 +64,23 @@ class Values(NamedTuple):
         """Whether most observations share their value, even with the commonest value left out."""
         others = np.delete(self.counts, self.counts.argmax())
         return bool(others[others > 1].sum() > others.sum() / 2)
+
+    @property
+    def heap_width(self) -> float | None:
+        """The width over which the commonest value would be as dense as its surroundings.
+
+        Those are the nearest observations, of which there are several times as many as it has, so
+        that a second heap beside it does not decide. The width has three significant digits. It is
+        None if the value is not much commoner than those around it, as among the steps of a count.
+        """
+        place = self.counts.argmax()
+        distance = np.abs(self.values - self.values[place])
+        others = np.argsort(distance)[1:]
+        wanted = SURROUNDINGS_OVER_HEAP * self.counts[place]
+        last = min(np.searchsorted(self.counts[others].cumsum(), wanted), len(others) - 1)
+        if self.counts[place] < MIN_HEAP_OVER_NEIGHBOUR * self.counts[others[: last + 1]].mean():
+            return None
+        return float(f"{2 * distance[others[last]] / SURROUNDINGS_OVER_HEAP:.3g}")
 
     def stands_alone(self, place: int) -> bool:
         """Whether the value at this position is an isolated heap, and not one of many steps.

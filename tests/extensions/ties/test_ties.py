@@ -5,6 +5,7 @@ continuous response, such as zero spending.
 """
 
 import pickle
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -275,6 +276,20 @@ def test_a_level_in_a_central_heap_is_withheld_when_the_model_cannot_allow_for_t
     with warns("ties"):
         bootstrap = pmq.ALD("y ~ 1", data, [0.5, 0.9], **options).bootstrap(5, random_seed=1)
     assert bootstrap["se"].isna().tolist() == [True, False]
+
+
+def test_other_models_spread_small_heaps_on_round_numbers(rng):
+    """Half of the values are rounded to a tenth, so 2% of the rows lie at the median."""
+    y = rng.normal(size=40_000)
+    data = {"y": np.where(rng.random(len(y)) < 0.5, y.round(1), y)}
+    options = {"prior": pmq.priors.Normal(0, 10)}
+    assumed = fit_of("y ~ 1", data, 0.5, ["spread-response"], **options)
+    unit = float(re.search(r"interval of ([\d.]+),", str(assumed.warnings[0])).group(1))
+    assert 0.04 < unit < 0.12
+    given = fit_of("y ~ 1", data, 0.5, (), resolution=unit, **options)
+    pd.testing.assert_frame_equal(assumed.summary(), given.summary())
+    # The median of a normal sample has the standard error sqrt(pi / 2n).
+    assert given.summary()["se"].item() == pytest.approx(np.sqrt(np.pi / 2 / len(y)), rel=0.35)
 
 
 def test_one_row_is_no_heap(rng):
