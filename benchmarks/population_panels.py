@@ -194,7 +194,7 @@ class Design(NamedTuple):
     formula: str
     slope_sd: float = 0
     between: bool = False
-    cap: float | None = None  # Half of the groups have this upper limit, and the rest one more.
+    caps: tuple[float, ...] = (np.inf,)  # The groups take these upper limits in turn.
 
     def table(self, groups: int, seed: int) -> pd.DataFrame:
         """Simulate rows, with the response y and what it would have been under each change."""
@@ -206,9 +206,9 @@ class Design(NamedTuple):
         trait = rng.normal(size=groups)[g]
         x = trait + rng.normal(size=len(g))
         e = rng.logistic(size=len(g)) / 2
-        logit = trait / 2 + ("(1" not in self.formula and not self.cap) * u
+        logit = trait / 2 + self.formula.endswith("| g") * u
         d = rng.uniform(size=len(g))[6 * g if self.between else slice(None)] < expit(logit)
-        cap = np.inf if self.cap is None else self.cap + g % 2
+        cap = np.take(self.caps, g % len(self.caps))
 
         def response(d: Any, x: Any) -> Any:
             location = u * (1 + self.between * d / 2) + x / 2 + trait / 2 + d * (1 + slope)
@@ -229,27 +229,31 @@ DESIGNS = {
     "fixed effects that go with the treatment": Design("y ~ d + x | g"),
     "random slopes": Design("y ~ d + x + trait + (1 + d | g)", slope_sd=0.7),
     "whole groups treated, and pulled apart": Design("y ~ d + x + trait + (1 | g)", between=True),
-    "two ceilings, with clusters alone": Design("y ~ d + x + trait", cap=1.5),
+    "two ceilings, with clusters alone": Design("y ~ d + x + trait", caps=(1.5, 2.5)),
+    "a ceiling on a third, fixed effects": Design("y ~ d + x | g", caps=(1.25,)),
+    "a ceiling on two thirds, random": Design("y ~ d + x + trait + (1 | g)", caps=(-0.3,)),
 }
-SIMULATED_LEVELS = [0.1, 0.5, 0.8]
+SIMULATED_LEVELS = [0.1, 0.2, 0.5, 0.9]
 
 
 @cache
 def truth(design: Design) -> np.ndarray:
-    """The true effects of d and x (levels, 2), from a very large simulated population."""
+    """The true effects of d, x and the trait (levels, 3), from a very large population."""
     quantiles = design.table(TRUTH_GROUPS, 10**6).drop(columns="cap").quantile(SIMULATED_LEVELS)
     of_x = (quantiles["more"] - quantiles["less"]) / 0.4
-    return np.column_stack([quantiles["y1"] - quantiles["y0"], of_x])
+    return np.column_stack([quantiles["y1"] - quantiles["y0"], of_x, of_x])
 
 
 def simulated(name: str, seed: int) -> np.ndarray:
     """The errors, standard errors and whether 90% intervals cover, in a table of 150 groups."""
     design = DESIGNS[name]
-    options = {"upper": "cap", "cluster": "g"} if design.cap else {}
+    options = {"upper": "cap"} if np.isfinite(design.caps[0]) else {}
+    if "|" not in design.formula:
+        options["cluster"] = "g"
     with caught_warnings():
         fit = fitted(design.formula, design.table(150, seed), seed, **options)
-        summary = fit.population_effects(["d", "x"], SIMULATED_LEVELS).summary(0.9)
-    true = truth(design).ravel()
+        summary = fit.population_effects(quantiles=SIMULATED_LEVELS).summary(0.9)
+    true = truth(design)[:, : len(summary) // len(SIMULATED_LEVELS)].ravel()
     covers = (summary["lower"] <= true) & (true <= summary["upper"])
     return np.array([summary["estimate"] - true, summary["se"], covers], float)
 

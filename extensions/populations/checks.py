@@ -181,7 +181,7 @@ def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarnin
     return warnings
 
 
-def in_heap(levels: Array) -> list[QuantileWarning]:
+def in_heap(levels: Array, terms: Sequence[str]) -> list[QuantileWarning]:
     """Withhold the levels at which the quantile of a grouped population lies in a heap."""
     if not levels.size:
         return []
@@ -189,9 +189,10 @@ def in_heap(levels: Array) -> list[QuantileWarning]:
         stop(
             "tied-groups",
             f"At level {listing(levels)} the population's quantile lies in a heap of equal "
-            "responses, which group effects cannot follow, so it is NaN.",
+            "responses, which group effects cannot follow, so a change there is NaN.",
             "Ask for other levels; or leave the effects out, and pass the groups as cluster=.",
             levels=levels,
+            terms=terms,
             withholds="estimates",
         )
     ]

@@ -124,6 +124,7 @@ def counterfactual(population: Population, data: Any, left_out: int, paired: boo
 
     sizes = dict.fromkeys(TERMS, size)
     warnings = [*comparison.warnings, *checks.few_beyond(population.levels, sizes)]
+    warnings += population.warnings_on_changes(TERMS[1:])
     subject = f"the quantiles of another table, taken as {comparison.kind}{population.remark}"
     df = _cluster_df(population, baseline)
     return Answer(terms, subject, warnings, comparison.moved, df, comparison.row_count)

@@ -174,8 +174,8 @@ class Population:
     def scores(self) -> RowScores:
         return RowScores(self.rows, fitted_quantiles(self.beta, self.rows.basis.X))
 
-    def warnings(self) -> list[QuantileWarning]:
-        """Any warnings that hold for every answer about this population."""
+    def warnings_on_changes(self, terms: Sequence[str]) -> list[QuantileWarning]:
+        """Any warnings about these `terms` of an answer, given that they rest on the fit alone."""
         return []
 
     def effective_size(self, weights: Array) -> float:

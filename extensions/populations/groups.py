@@ -32,7 +32,7 @@ from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.data.observed import Data, Sample
 from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.engine.equations.scores import BLOCK_ROWS, covariance_of_sum
+from pymc_quantile.engine.equations.scores import BLOCK_ROWS, UNCOUNTED_ROW_SHARE, covariance_of_sum
 from pymc_quantile.engine.equations.solutions import solve_each
 from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.engine.warning import QuantileWarning
@@ -166,8 +166,8 @@ class GroupedPopulation(Population):
             return rows.X
         return np.hstack([rows.X, self._fixed_means[rows.index]])
 
-    def warnings(self) -> list[QuantileWarning]:
-        """Withhold the levels that lie in a heap so large that their quantile would stick to it."""
+    def warnings_on_changes(self, terms: Sequence[str]) -> list[QuantileWarning]:
+        """Withhold the levels that lie in a heap so large that their quantile would not move."""
         distinct = Values.of(self.rows.y, self.weights)
         position = np.searchsorted(distinct.shares.cumsum(), self.tau)
         position = position.clip(max=len(distinct.shares) - 1)
@@ -176,7 +176,7 @@ class GroupedPopulation(Population):
         influences = shares[:, None] * (is_below - shares @ is_below)
         errors = np.sqrt(np.diag(covariance_of_sum(self.rows, influences.__getitem__, None)))
         in_heap = distinct.shares[position] > HEAP_IN_ERRORS * errors
-        return checks.in_heap(self.levels[in_heap[self.predictor.scale.order]])
+        return checks.in_heap(self.levels[in_heap[self.predictor.scale.order]], terms)
 
     def reported(self, estimates: Linearisation) -> Any:
         if self.is_censored:
@@ -353,8 +353,12 @@ class AcrossGroups(GroupedPopulation):
 
     @cached_property
     def scores(self) -> RowScores:
+        """The scores of the rows that are fitted inside the limits, since the rest are imputed."""
         rows = self._rows_with_means
-        return RowScores(rows, fitted_quantiles(self.beta, rows.basis.X))
+        quantiles = fitted_quantiles(self.beta, rows.basis.X)
+        lower, upper = self.common_limits
+        counted = np.where((lower < quantiles) & (quantiles < upper), 1, UNCOUNTED_ROW_SHARE)
+        return RowScores(replace(rows, weights=rows.weights * counted), quantiles)
 
     @property
     def _across_groups(self) -> AcrossGroups:

@@ -44,6 +44,8 @@ CHAINS = 4
 DRAWS_PER_CHAIN = 1000
 # The fit's warnings with these codes concern its coefficients alone, so no answer inherits them.
 COEFFICIENT_WARNINGS = {"heap-as-limit"}
+# These warnings withhold the levels at which nearly all rows' quantiles lie beyond the limits.
+CENSORED_LEVEL_WARNINGS = {"not-identified", "mostly-imputed"}
 
 
 def population_effects(
@@ -124,7 +126,6 @@ def _answer(
         require_few_quantiles(len(population.tau), least_term_count)
         answer = question(population)
         require_few_quantiles(len(population.tau), len(answer.terms))
-        answer = answer._replace(warnings=answer.warnings + population.warnings())
 
         # The answer may rest on fewer clusters than the fit, and so have fewer degrees of freedom.
         df = population.df(answer.df)
@@ -192,7 +193,8 @@ def _population(fit: FitParts, predictor: Predictor, quantiles: Any) -> Populati
     _require_no_offset(fit)
     population = Population.of(predictor, fit.rows, quantiles)
     if predictor.effects:
-        _require_estimates(fit)
+        if not _lacks_only_censored_levels(fit):
+            _require_estimates(fit)
         return population_in_groups(population, fit.report)
     if has_heaps(population):
         # Distribution regression needs the fit's design and rows, but none of its coefficients.
@@ -209,6 +211,15 @@ def _require_no_offset(fit: FitParts) -> None:
             "response, fit the offset as a plain term. For those of a rate, fit that rate as the "
             "response, as in I(count / exposure)."
         )
+
+
+def _lacks_only_censored_levels(fit: FitParts) -> bool:
+    """Whether every term has estimates, except at levels whose quantiles lie beyond the limits.
+
+    Such levels hardly bear on the recorded response, and a grouped fit has imputed values for them.
+    """
+    codes = {warning.code for warning in fit.report.warnings if warning._withholds == "estimates"}
+    return codes <= CENSORED_LEVEL_WARNINGS and not fit.draws.withheld.estimates.all(axis=0).any()
 
 
 def _require_estimates(fit: FitParts) -> None:

@@ -31,7 +31,7 @@ from pymc_quantile.engine.data.design import NewRows
 from pymc_quantile.engine.limits import MAX_ARMS, require_few_coefficients
 from pymc_quantile.engine.tables.kinds import positions
 from pymc_quantile.engine.tables.table import Column
-from pymc_quantile.engine.warning import QuantileWarning
+from pymc_quantile.engine.warning import QuantileWarning, joined
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.populations import checks
 from pymc_quantile.extensions.populations.composition import explaining_columns, part_of
@@ -249,6 +249,12 @@ class ArmsWithinGroups(Arms):
             estimates -= population.modelled(as_fitted, weights)
         return population.reported(estimates)
 
+    def warnings(self, needs: Mapping[str, Sequence[Scenario]]) -> list[QuantileWarning]:
+        modelled = [
+            term for term, scenarios in needs.items() if any(a != among for a, among in scenarios)
+        ]
+        return super().warnings(needs) + self.population.warnings_on_changes(modelled)
+
     def _residual_weights(self, arm: int, among: int | None) -> Array:
         """The weights of the responses that are used, which are the population's own."""
         return self.weights(among)
@@ -277,11 +283,11 @@ def effects(population: Population, variables: Any, among: Any) -> Answer:
             refusals[name] = str(error)
     if not answers:
         raise ValueError(next(iter(refusals.values()), "The formula has no column to change."))
-    answer = answers[0] if len(answers) == 1 else _joined(population, answers, is_on_treated)
+    answer = answers[0] if len(answers) == 1 else _side_by_side(population, answers, is_on_treated)
     return answer._replace(warnings=answer.warnings + checks.without_effect(refusals))
 
 
-def _joined(population: Population, answers: Sequence[Answer], is_on_treated: bool) -> Answer:
+def _side_by_side(population: Population, answers: Sequence[Answer], is_on_treated: bool) -> Answer:
     """Several columns' effects as one answer.
 
     A result has one number of degrees of freedom, which is here the largest. The errors of a column
@@ -307,8 +313,12 @@ def _joined(population: Population, answers: Sequence[Answer], is_on_treated: bo
     for remark, names in by_remark.items():
         if remark:
             subject += remark if len(by_remark) == 1 else f"; for {', '.join(names)}{remark}"
-    warnings = [warning for answer in answers for warning in answer.warnings]
-    return Answer(terms, subject, warnings, np.array(moved), df, columns=columns)
+
+    # A warning that several columns share is given once.
+    warnings: dict[str, QuantileWarning] = {}
+    for warning in chain(*(answer.warnings for answer in answers)):
+        warnings[str(warning)] = joined(warnings.get(str(warning), warning), warning)
+    return Answer(terms, subject, list(warnings.values()), np.array(moved), df, columns=columns)
 
 
 def _effect_of(population: Population, name: str, is_on_treated: bool) -> Answer:
@@ -449,6 +459,7 @@ def _effect_of_number(population: Population, name: str) -> Answer:
     derivative = (after - before) * (0.5 / step)
 
     warnings = checks.few_beyond(population.levels, {name: population.effective_size(weights)})
+    warnings += population.warnings_on_changes([name])
     if design.aliases:
         needed = design.aliases.needed(design.formula.terms, (weights @ all_slopes)[None])
         warnings += checks.needs_dropped({name: needed})

@@ -53,9 +53,8 @@ def test_each_column_has_the_effect_that_it_has_alone(fit):
     for name, term in [("a", "a"), ("kind", "kind[T.top]")]:
         alone = fit.population_effects(name, ASKED)
         pd.testing.assert_frame_equal(of_term(together, term), of_term(alone, term), rtol=0.01)
-    assert together.test("kind")["statistic"] == pytest.approx(
-        alone.test("kind")["statistic"], 0.01
-    )
+    statistic = pytest.approx(alone.test("kind")["statistic"], rel=0.01)
+    assert together.test("kind")["statistic"] == statistic
     assert list(fit.population_effects(["b", "a"], 0.5).summary().loc[0.5].index) == ["b", "a"]
 
 

@@ -235,3 +235,22 @@ def test_a_group_cannot_stand_for_responses_beyond_its_own_limit():
     with pytest.raises(ValueError, match="fit with upper=2"):
         fit.decompose("d")
     assert np.isfinite(fit.decompose("d", 0.5, reference=1).summary()).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_groups_and_a_ceiling_together_give_the_effects_on_what_is_recorded():
+    """Half of the rows are at the ceiling, so the fit withholds some of its highest levels."""
+    data = capped(SELECTED, 0.5)
+    fit = fit_of("y ~ d + x | g", data, upper=0.5)
+    assert fit.summary()["estimate"].isna().any()
+    effects = fit.population_effects("d", [0.1, 0.25, 0.9]).summary(0.99)
+    expected = true_effect(data, [0.1, 0.25, 0.9])
+    assert ((effects["lower"] <= expected) & (expected <= effects["upper"])).all()
+    assert (effects["lower"].iloc[:2] > 0).all()
+    assert (effects.iloc[2] == 0).all()
+
+    draws = fit.decompose("d", ASKED, detailed=True).idata.posterior["beta"]
+    summed = draws.sel(term=["structure", "x", "remainder"]).sum("term")
+    np.testing.assert_allclose(summed, draws.sel(term="total"), atol=1e-6)
+    with pytest.raises(ValueError, match="the same limits in every row"):
+        fit_of("y ~ d | g", capped(DATA, 3.0 + DATA["sex"]), upper="cap").decompose("d")
