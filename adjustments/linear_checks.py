@@ -54,7 +54,7 @@ def check_target(
     if not is_resampled:
         warnings += draws.check_spread(equations, record.likelihood, before, after)
         for check in seams.OWN_MODEL_CHECKS:
-            warnings += check(equations, before.mean(axis=0), after.std(axis=0))
+            warnings += check(equations, (before.mean(axis=0), after.std(axis=0)))
     posterior = Whitened(equations, before, coupled=False)
     if record.likelihood is ScoreLikelihood:
         warnings += _on_the_plateau(posterior)

@@ -33,5 +33,4 @@ seams.THIN_TAIL_REMEDIES.append(tail_checks.as_remedy)
 
 # Tied responses.
 seams.TIED_SOLUTIONS.append(resampled_if_tied)
-seams.TIE_CHECKS.append(tie_checks.held_by_ties)
 seams.OWN_MODEL_CHECKS.append(tie_checks.in_own_model)

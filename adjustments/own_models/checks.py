@@ -306,7 +306,7 @@ def _skew(rows: Equations, fitted: Array) -> float:
 
 def _held_by_ties(rows: Equations) -> list[QuantileWarning]:
     """Warn if many responses lie exactly on the classical fit of the model's linear stand-in."""
-    return [warning for check in seams.TIE_CHECKS for warning in check(rows)]
+    return [warning for check in seams.OWN_MODEL_CHECKS for warning in check(rows, None)]
 
 
 def _coarse_response(levels: list[LevelLoss], fitted: list[Array]) -> list[QuantileWarning]:

@@ -241,12 +241,15 @@ def nothing_to_estimate(levels: Array) -> str:
     )
 
 
-def in_own_model(equations: Equations, beta: Array, se: Array) -> list[QuantileWarning]:
-    """The warnings about ties and rounding, for estimates (L, p) from a user's own model."""
-    return held_by_ties(equations) + coarse_rounding(equations, beta, se)
+def in_own_model(
+    equations: Equations, estimate: tuple[Array, Array] | None
+) -> list[QuantileWarning]:
+    """Warn of ties in a user's own model, and of rounding if there is a beta (L, p) with its se."""
+    of_rounding = coarse_rounding(equations, *estimate) if estimate else []
+    return _held_by_ties(equations) + of_rounding
 
 
-def held_by_ties(equations: Equations) -> list[QuantileWarning]:
+def _held_by_ties(equations: Equations) -> list[QuantileWarning]:
     """Warn if ties hold the fit of a user's own model, which the sandwich cannot allow for."""
     levels = equations.tau[tied_levels(equations)]
     if not levels.size:

@@ -38,19 +38,17 @@ UNBOUNDED_DIRECTIONS: list[Callable[[Equations, Array], list[Array]]] = []
 # identify.
 LEVEL_CHECKS: list[Callable[[Equations, Array], list[QuantileWarning]]] = []
 
-# Each function takes equations, an estimate (L, p) and its standard errors, from a PyMC model that
-# the user wrote. It warns of features of the data that a model class such as `ALD` would have
-# handled.
-OWN_MODEL_CHECKS: list[Callable[[Equations, Array, Array], list[QuantileWarning]]] = []
+# Each function takes the equations of a PyMC model that the user wrote. If that model is linear, it
+# also takes an estimate (L, p) with its standard errors, and otherwise None. It warns of features
+# of the data that a model class such as `ALD` would have handled.
+OWN_MODEL_CHECKS: list[
+    Callable[[Equations, tuple[Array, Array] | None], list[QuantileWarning]]
+] = []
 
 # Each function takes equations and a number N of draws. If tied responses hold the classical fit,
 # it returns N draws (N, L, p) of beta that allow for them, with a note that says so. Otherwise it
 # returns None.
 TIED_SOLUTIONS: list[Callable[[Equations, int], tuple[Array, list[QuantileWarning]] | None]] = []
-
-# Each function takes equations, and warns if tied responses hold their classical fit. It serves the
-# models that resampled solutions cannot stand in for.
-TIE_CHECKS: list[Callable[[Equations], list[QuantileWarning]]] = []
 
 # Each function takes equations that have too few rows beyond their quantile, and names the
 # model classes that could fit them instead.
