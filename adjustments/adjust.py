@@ -33,6 +33,7 @@ from pymc_quantile.engine.stack import (
     InferenceData,
     InferenceGroups,
     container,
+    copied,
     groups_of,
     sampled_posterior,
 )
@@ -131,7 +132,7 @@ def adjust(
     is_repeat = is_same_method and not description and cluster is None
     # Without the raw draws, nothing shows which potentials are left, so none is adjusted twice.
     if is_repeat and (earlier_method in IN_STAGES or "posterior_unadjusted" not in groups):
-        return container(_copied(groups), idata.attrs)
+        return container(copied(groups), idata.attrs)
     if earlier_method in IN_STAGES:
         raise ValueError(
             f"{IN_STAGES[earlier_method]}, and cannot be adjusted again. For clusters, pass "
@@ -141,7 +142,7 @@ def adjust(
     records = list(read_records(groups.get("constant_data", xr.Dataset())).values())
     candidates = _left_to_adjust(records, names, groups) if is_repeat else records
     if is_repeat and not candidates:
-        return container(_copied(groups), idata.attrs)
+        return container(copied(groups), idata.attrs)
     model = _model_to_use(model, groups, records, names, description)
     with serial_blas():
         if model is not None and not _is_linear(model, records):
@@ -308,7 +309,3 @@ def _adjust_linear(
         warnings += linear_checks.left_unadjusted(stale) + linear_checks.stale_predictions(groups)
     warn(warnings + linear_checks.variational(groups, known_from_model=bool(records)))
     return adjusted
-
-
-def _copied(groups: InferenceGroups) -> InferenceGroups:
-    return {name: group.copy() for name, group in groups.items()}

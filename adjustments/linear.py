@@ -26,7 +26,7 @@ from pymc_quantile.adjustments.targets import (
 from pymc_quantile.adjustments.ties import tied_solutions
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.constraints import with_shapes
-from pymc_quantile.engine.stack import InferenceGroups
+from pymc_quantile.engine.stack import InferenceGroups, copied
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.models.priors.penalty import Penalty
@@ -64,7 +64,7 @@ def adjust_targets(
     raw = groups["posterior"]
     targets = [target for target in targets if target.record.needs_adjustment]
     if not targets:
-        return AdjustedTargets({name: group.copy() for name, group in groups.items()}, [], {})
+        return AdjustedTargets(copied(groups), [], {})
 
     posterior = raw
     moved: list[str] = []

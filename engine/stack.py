@@ -22,6 +22,11 @@ if not ARVIZ_1:
     import arviz as az
 
 
+def copied(groups: InferenceGroups) -> InferenceGroups:
+    """Copies of some datasets, to which variables can be added without changing the originals."""
+    return {name: group.copy() for name, group in groups.items()}
+
+
 def container(groups: Mapping[str, xr.Dataset], attrs: Mapping | None = None) -> InferenceData:
     """Put datasets into the container that the installed version of ArviZ uses."""
     idata = xr.DataTree.from_dict(dict(groups)) if ARVIZ_1 else az.InferenceData(**groups)
