@@ -10,7 +10,7 @@ known, it takes the place of the present data in every graph.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -218,9 +218,7 @@ class SampledModel:
     @cached_property
     def _log_prior(self) -> Any:
         """The log density without the linear potentials, which are slow and set no constraint."""
-        linear = named_links(self.model)
-        potentials = [item for item in self.model.potentials if item.name not in linear]
-        return self.model.logp(list(dict.fromkeys(self.model.basic_RVs + potentials)))
+        return log_density_without(self.model, named_links(self.model))
 
     @cached_property
     def _unconstrained(self) -> list[Array]:
@@ -300,6 +298,12 @@ def _without_cast(tensor: Any) -> Any:
     """The tensor behind any cast to another dtype, which PyMC may put around observed data."""
     is_cast = tensor.owner and isinstance(getattr(tensor.owner.op, "scalar_op", None), Cast)
     return tensor.owner.inputs[0] if is_cast else tensor
+
+
+def log_density_without(model: pm.Model, left_out: Collection[str]) -> Any:
+    """A model's log density as a tensor, less the potentials whose names are `left_out`."""
+    potentials = [item for item in model.potentials if item.name not in left_out]
+    return model.logp(list(dict.fromkeys(model.basic_RVs + potentials)))
 
 
 def _compile(inputs: list[Any], outputs: list[Any], **options: Any) -> Any:

@@ -14,7 +14,7 @@ import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from pymc_quantile.adjustments.checks.convergence import Diagnostics
-from pymc_quantile.adjustments.own_models.graphs import SampledModel
+from pymc_quantile.adjustments.own_models.graphs import SampledModel, log_density_without
 from pymc_quantile.adjustments.prior_variables import far_coefficients
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.progress import progress
@@ -115,8 +115,7 @@ def with_importance_weights(diagnostics: Diagnostics, ess: Any, pareto_k: Any) -
 def allowed_beta(model: pm.Model, beta: Any, posterior: xr.Dataset) -> Array:
     """Values (M, L p) of the tensor `beta`, which show how far the model's priors let it go."""
     # These potentials depend on the rows, and are no part of what the user believes.
-    potentials = [item for item in model.potentials if item.name not in OWN_POTENTIALS]
-    log_prior = model.logp(list(dict.fromkeys(model.basic_RVs + potentials)))
+    log_prior = log_density_without(model, OWN_POTENTIALS)
     (beta,) = model.replace_rvs_by_values([beta.ravel()])
     function = compile_graph(model.value_vars, [log_prior, beta], mode="FAST_COMPILE")
     sampled = SampledModel(model, posterior.isel(chain=[0], draw=slice(EXPLORED_DRAWS)))
