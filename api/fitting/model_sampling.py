@@ -1,7 +1,7 @@
-"""Sampling a template's posterior as a `pm.Model`.
+"""Sampling a posterior as a `pm.Model`, for a formula's template and for `Custom`.
 
-That is slower than sampling a compiled density, so it is done only for NUTS, and for a model that
-holds some PyMC code of the user's. `shown` says whether to show a progress bar.
+That is slower than sampling a compiled density. So a formula's template does it only for NUTS, and
+for a model that holds some PyMC code of the user's. `shown` says whether to show a progress bar.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from pymc_quantile.adjustments.own_models.graphs import SampledModel, log_densit
 from pymc_quantile.adjustments.prior_variables import far_coefficients
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.progress import progress
-from pymc_quantile.engine.stack import groups_of
+from pymc_quantile.engine.stack import InferenceGroups, groups_of
 from pymc_quantile.fitting.samplers import (
     ADA_IS,
     DRAM,
@@ -31,7 +31,7 @@ from pymc_quantile.fitting.samplers import (
 )
 from pymc_quantile.fitting.sampling import Sampled
 from pymc_quantile.models.contract.record import POTENTIAL
-from pymc_quantile.samplers.plan import INTERPRETED_WORK, Plan
+from pymc_quantile.samplers.plan import INTERPRETED_WORK, Draws, Plan
 from pymc_quantile.samplers.steps.model_density import ModelDensity, compile_graph
 from pymc_quantile.samplers.steps.sample_model import data_groups, labelled, to_variables
 
@@ -52,9 +52,8 @@ def sample_model(
         target = LocatedDensity(density, density.locate(point, rng))
         plan = replace(plan, work=plan.work + INTERPRETED_WORK, report=partial(report, 0))
         draws = first_to_converge(samplers_to_try(FOR_ANY_DENSITY, sampler), target, plan, rng)
-        posterior = labelled(model, to_variables(model, density, draws.points))
-    groups = {"posterior": posterior, "sample_stats": labelled(model, {"lp": draws.log_density})}
-    diagnostics = diagnose(posterior, model)
+        groups = as_model_groups(model, draws, to_variables(model, density, draws.points))
+    diagnostics = diagnose(groups["posterior"], model)
     if draws.sampler == ADA_IS.name:
         ess, _, _, pareto_k = draws.diagnostics
         diagnostics = with_importance_weights(diagnostics, ess.min(), pareto_k)
@@ -76,19 +75,32 @@ def _sample_by_pymc(
         # The mass matrix comes from that approximation, so that the data's units do not slow NUTS.
         mass = QuadPotentialFull(scale @ scale.T, rng=rng)
         options = {"vars": model.continuous_value_vars, "potential": mass}
+    step = sampler.step(model=model, **options)
+    groups = run_pymc(model, plan, rng, shown, step=step, initvals=density.unravel(mean))
+    return Sampled(groups, diagnose(groups["posterior"], model), sampler.name)
+
+
+def run_pymc(
+    model: pm.Model, plan: Plan, rng: np.random.Generator, shown: bool, **options: Any
+) -> InferenceGroups:
+    """The datasets that `pm.sample` gives under these options, without its own diagnostics."""
     idata = pm.sample(
         plan.draws,
         chains=plan.chains,
-        step=sampler.step(model=model, **options),
-        initvals=density.unravel(mean),
         model=model,
         random_seed=rng,
         progressbar=shown,
         quiet=not shown,
         compute_convergence_checks=False,
+        **options,
     )
-    groups = {name: group for name, group in groups_of(idata).items() if group.data_vars}
-    return Sampled(groups, diagnose(groups["posterior"], model), sampler.name)
+    return {name: group for name, group in groups_of(idata).items() if group.data_vars}
+
+
+def as_model_groups(model: pm.Model, draws: Draws, variables: dict[str, Array]) -> InferenceGroups:
+    """Lay out one of our samplers' draws as `pm.sample` would, given the variables at each."""
+    stats = {"lp": draws.log_density}
+    return {"posterior": labelled(model, variables), "sample_stats": labelled(model, stats)}
 
 
 def diagnose(posterior: xr.Dataset, model: pm.Model) -> Diagnostics:

@@ -33,7 +33,7 @@ from pymc_quantile.extensions.custom.columns import Build, ColumnDesign, Trial, 
 from pymc_quantile.extensions.custom.contents import FitContents
 from pymc_quantile.extensions.custom.model import CustomModel, ModelRows
 from pymc_quantile.extensions.custom.new_rows import QuantileDraws
-from pymc_quantile.extensions.custom.sampling import ModelDraws, ModelSampler
+from pymc_quantile.extensions.custom.sampling import ModelSampler, diagnosed
 from pymc_quantile.extensions.custom.terms import (
     Elements,
     PercentileLayout,
@@ -46,6 +46,7 @@ from pymc_quantile.fitting.mistakes import heavy_loss
 from pymc_quantile.fitting.model_sampling import allowed_beta, with_importance_weights
 from pymc_quantile.fitting.own_draws import REMEDY, divergences, read_draws
 from pymc_quantile.fitting.refit import CHAINS
+from pymc_quantile.fitting.sampling import Sampled
 from pymc_quantile.fitting.table import InMemoryTable
 from pymc_quantile.models.contract.record import POTENTIAL
 from pymc_quantile.reporting.report import (
@@ -170,7 +171,7 @@ def _default_clusters(design: ColumnDesign, X: Array) -> list[str]:
 # A fit.
 
 
-def calibrated(setup: CustomSetup, draws: ModelDraws) -> FitContents:
+def calibrated(setup: CustomSetup, draws: Sampled) -> FitContents:
     """Give a sampler's draws their valid spread, and gather all that a fit holds."""
     graph = setup.model.graph
     rows = setup.model.rows
@@ -226,7 +227,7 @@ def _of_terms(elements: Elements, of_sampler: Diagnostics) -> Diagnostics:
     return with_importance_weights(diagnostics, of_sampler.ess.min(), of_sampler.pareto_k)
 
 
-def users_draws(setup: CustomSetup, idata: InferenceData) -> ModelDraws:
+def users_draws(setup: CustomSetup, idata: InferenceData) -> Sampled:
     """Check that some draws are of this template's model and rows, and diagnose them."""
     graph = setup.model.graph
     groups, _, sampler = read_draws(idata, graph.model, own_names=())
@@ -238,9 +239,7 @@ def users_draws(setup: CustomSetup, idata: InferenceData) -> ModelDraws:
     posterior = groups["posterior"].drop_vars(graph.quantile.name)
     if not any("row" in variable.dims for variable in posterior.data_vars.values()):
         posterior = posterior.drop_vars("row")
-    draws = ModelDraws.of_chains(
-        {"posterior": posterior, "sample_stats": stats}, graph.model, sampler
-    )
+    draws = diagnosed({"posterior": posterior, "sample_stats": stats}, graph.model, sampler)
     if "pareto_k" not in stats:
         return draws
     weighted = with_importance_weights(draws.diagnostics, stats["ess"], stats["pareto_k"])

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -27,48 +27,45 @@ from pymc_quantile.adjustments.own_models.moving import side_by_side
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.engine.limits import require_fitting_draws
-from pymc_quantile.engine.stack import InferenceGroups, draws_of, groups_of
+from pymc_quantile.engine.stack import InferenceGroups, draws_of
 from pymc_quantile.engine.wording import listing
 from pymc_quantile.extensions.custom.model import ModelGraph, starting_point
 from pymc_quantile.extensions.custom.structure import as_function
+from pymc_quantile.fitting.model_sampling import as_model_groups, run_pymc
 from pymc_quantile.fitting.samplers import ADA_IS, DRAM, LocatedDensity, Sampler, first_to_converge
+from pymc_quantile.fitting.sampling import Sampled
 from pymc_quantile.samplers.model_hmc import climb, model_hmc
 from pymc_quantile.samplers.plan import Draws, Plan
 from pymc_quantile.samplers.search import locate, point_in_support
 from pymc_quantile.samplers.steps.model_density import compile_graph
-from pymc_quantile.samplers.steps.sample_model import labelled
+from pymc_quantile.samplers.steps.sample_model import at_points
 
 SAMPLERS = "auto", "ada_is", "dram", "hmc", "nuts"
 # These constants affect the speed alone.
 MOST_DIMENSIONS_FOR_IMPORTANCE = 15
 WORK_PER_CALL = 100_000  # One evaluation of a compiled model costs this many multiplications,
 WORK_PER_QUANTILE = 60  # and this many more for each row at each level.
+USUAL_DRAWS = 4000  # A fit has this many draws by default, over all of its chains.
+# HMC's ESS should reach this share of its draws. The slowest variable is usually the SD of a
+# hierarchy, which need only pass the usual check.
+HMC_EFFICIENCY = MIN_ESS / USUAL_DRAWS
 
 
 def _hmc(target: LocatedDensity, plan: Plan, rng: np.random.Generator) -> Draws:
-    # The slowest variable is usually the SD of a hierarchy, which need only pass the usual check.
-    plan = replace(plan, efficiency=MIN_ESS / 4000)
+    plan = replace(plan, efficiency=HMC_EFFICIENCY)
     return model_hmc(target.density, target.start, plan, rng)  # type: ignore[arg-type]
 
 
 HMC = Sampler("hmc", _hmc)
 
 
-class ModelDraws(NamedTuple):
-    """A sampler's own draws, as ArviZ's groups, with its diagnostics and its name."""
-
-    groups: InferenceGroups
-    diagnostics: Diagnostics
-    sampler: str
-
-    @classmethod
-    def of_chains(cls, groups: InferenceGroups, model: pm.Model, sampler: str) -> ModelDraws:
-        """Diagnose the model's variables, in draws that another library made."""
-        posterior = groups["posterior"]
-        values = side_by_side(posterior, [rv.name for rv in model.free_RVs]).astype(float)
-        values = values[:, np.ptp(values, axis=0) > 0] if np.ptp(values, axis=0).any() else values
-        by_chain = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-        return cls(groups, Diagnostics.of_chains(by_chain), sampler)
+def diagnosed(groups: InferenceGroups, model: pm.Model, sampler: str) -> Sampled:
+    """Draws that another library made, with the diagnostics of every free variable that moves."""
+    posterior = groups["posterior"]
+    values = side_by_side(posterior, [rv.name for rv in model.free_RVs]).astype(float)
+    values = values[:, np.ptp(values, axis=0) > 0] if np.ptp(values, axis=0).any() else values
+    by_chain = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    return Sampled(groups, Diagnostics.of_chains(by_chain), sampler)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +82,7 @@ class ModelSampler:
                 f"sampler={sampler!r} does not suit this model. Use one of {listing(suitable)}."
             )
 
-    def sample(self, sampler: str, plan: Plan, rng: np.random.Generator) -> ModelDraws:
+    def sample(self, sampler: str, plan: Plan, rng: np.random.Generator) -> Sampled:
         """Draw every variable and deterministic but the quantile itself."""
         model = self.graph.model
         if sampler == "nuts" or model.discrete_value_vars:
@@ -95,11 +92,9 @@ class ModelSampler:
         samplers = self._samplers(sampler)
         target = LocatedDensity(self, self._frame(samplers[0], rng))
         draws = first_to_converge(samplers, target, replace(plan, work=work), rng)
-        groups = {
-            "posterior": self._variables_at(draws.points),
-            "sample_stats": labelled(model, {"lp": draws.log_density}),
-        }
-        return ModelDraws(groups, draws.diagnostics, draws.sampler)
+        with np.errstate(all="ignore"):
+            variables = at_points(self._recorded, self._variables, draws.points)
+        return Sampled(as_model_groups(model, draws, variables), draws.diagnostics, draws.sampler)
 
     def require_enough(self, plan: Plan) -> None:
         """Raise unless the plan's draws can be calibrated, and can be stored."""
@@ -142,32 +137,13 @@ class ModelSampler:
             frame = climb(self, frame.mean, rng)
         return frame if first is HMC else locate(self, frame, rng)
 
-    def _variables_at(self, points: Array) -> xr.Dataset:
-        """The recorded variables at (chain, draw, d) points."""
-        with np.errstate(all="ignore"):
-            by_draw = [self._variables(point) for point in np.concatenate(points)]
-        stacks = (np.array(values) for values in zip(*by_draw, strict=True))
-        arrays = {
-            tensor.name: stack.reshape(points.shape[:2] + stack.shape[1:])
-            for tensor, stack in zip(self._recorded, stacks, strict=True)
-        }
-        return labelled(self.graph.model, arrays)
-
-    def _by_pymc(self, plan: Plan, rng: np.random.Generator) -> ModelDraws:
+    def _by_pymc(self, plan: Plan, rng: np.random.Generator) -> Sampled:
         """Run `pm.sample`, which gives NUTS the continuous variables and others a suitable step."""
         model = self.graph.model
-        idata = pm.sample(
-            plan.draws,
-            chains=plan.chains,
-            var_names=[tensor.name for tensor in self._recorded],
-            model=model,
-            random_seed=rng,
-            progressbar=False,
-            quiet=True,
-            compute_convergence_checks=False,
-        )
-        groups = {name: groups_of(idata)[name] for name in ("posterior", "sample_stats")}
-        return ModelDraws.of_chains(groups, model, "nuts")
+        names = [tensor.name for tensor in self._recorded]
+        every_group = run_pymc(model, plan, rng, shown=False, var_names=names)
+        groups = {name: every_group[name] for name in ("posterior", "sample_stats")}
+        return diagnosed(groups, model, "nuts")
 
     @property
     def _recorded(self) -> list[Any]:

@@ -4,7 +4,7 @@ The samplers join a model's variables into one vector of length d. The other fun
 draws of that vector back into the labelled datasets that ArviZ expects.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,14 @@ def to_variables(model: pm.Model, density: ModelDensity, points: Array) -> dict[
     """The values of the model's variables and deterministics at (chain, draw, d) points."""
     outputs = get_default_varnames(model.unobserved_value_vars, include_transformed=False)
     function = compile_graph(model.value_vars, list(outputs))
-    rows = [function(*density.unravel(point).values()) for point in np.concatenate(points)]
+    return at_points(outputs, lambda point: function(*density.unravel(point).values()), points)
+
+
+def at_points(
+    outputs: Sequence[Any], evaluate: Callable[[Array], list[Array]], points: Array
+) -> dict[str, Array]:
+    """The named tensors `outputs` at (chain, draw, d) points, given their values at any one."""
+    rows = [evaluate(point) for point in np.concatenate(points)]
     stacks = (np.array(values) for values in zip(*rows, strict=True))
     return {
         output.name: stack.reshape(points.shape[:2] + stack.shape[1:])
