@@ -74,7 +74,7 @@ def lid_potential(
     >>> with pm.Model():
     ...     beta = pm.Normal("beta", 0, 10, shape=(9, 1))
     ...     fit = pmq.lid_potential("fit", beta, np.ones((300, 1)), y, grid)
-    ...     idata = pm.sample(step=pmq.DRAM(), chains=2)
+    ...     idata = pm.sample(step=pmq.LIDMetropolis(), chains=2)
     """
     model = pm.modelcontext(model)
     censoring = {"lower": lower, "upper": upper, "event": event}
