@@ -27,7 +27,7 @@ from pymc_quantile.inference.summary import (
 )
 from pymc_quantile.inference.terms import NamedTerms
 from pymc_quantile.plots.coefficients import plot_summary, unadjusted_margins, with_comparisons
-from pymc_quantile.plots.profiles import Profile, plot_profile
+from pymc_quantile.plots.profiles import CategoryProfile, plot_profile
 from pymc_quantile.reporting import maketables
 from pymc_quantile.reporting.report import Report
 
@@ -224,7 +224,7 @@ class Estimates:
         >>> data["band"] = data["income"].clip(upper=1250) // 250
         >>> figure = pmq.ALD("foodexp ~ C(band)", data).fit().plot(along="band")
         """
-        profile = None if along is None else Profile.of(self._terms, terms, along)
+        profile = None if along is None else CategoryProfile.of(self._terms, terms, along)
         if profile and flag(simultaneous, "simultaneous"):
             table = self._simultaneous_along(profile, prob)
         else:
@@ -250,7 +250,7 @@ class Estimates:
         prominent = np.compress(self._terms.prominent, self._layout.terms)
         return table[table.index.isin(prominent, level="term")]
 
-    def _simultaneous_along(self, profile: Profile, prob: float) -> pd.DataFrame:
+    def _simultaneous_along(self, profile: CategoryProfile, prob: float) -> pd.DataFrame:
         """A summary whose intervals hold for all of a profile's terms at once, at each level."""
         layout = self._layout
         columns = np.flatnonzero(np.isin(layout.terms, profile.terms))

@@ -45,7 +45,7 @@ LEGEND_LINE = 0.17  # Each entry of a legend needs this many inches of height.
 LABEL_WIDTH = 24  # A tick's label is shortened to this many characters.
 
 
-class Point(NamedTuple):
+class Mark(NamedTuple):
     """One coefficient of a profile, or one value that is held at zero."""
 
     value: Any  # The category's value.
@@ -54,15 +54,17 @@ class Point(NamedTuple):
     held_as: str = ""  # Why it is held at zero, in the words of the legend.
 
 
-class Profile(NamedTuple):
+class CategoryProfile(NamedTuple):
     """The points to draw at each level, and the values on the horizontal axis, in order."""
 
     axis_label: str
     values: list[Any]
-    points: list[Point]
+    points: list[Mark]
 
     @classmethod
-    def of(cls, terms: NamedTerms, names: str | Sequence[str] | None, along: str) -> Profile:
+    def of(
+        cls, terms: NamedTerms, names: str | Sequence[str] | None, along: str
+    ) -> CategoryProfile:
         """The profile that the arguments `terms` and `along` of `Estimates.plot` ask for."""
         if not isinstance(along, str):
             raise TypeError(f"along must be the name of a category, not {along!r}.")
@@ -78,7 +80,7 @@ class Profile(NamedTuple):
         if chosen is None:
             is_shown = terms.prominent & ~terms.layout.constant
             chosen = np.compress(is_shown, terms.layout.terms).tolist() or [*terms.layout.terms]
-        return cls("", chosen, [Point(name, "", name) for name in chosen])
+        return cls("", chosen, [Mark(name, "", name) for name in chosen])
 
     @property
     def terms(self) -> list[str]:
@@ -128,7 +130,9 @@ def _category(terms: FormulaTerms, chosen: list[str] | None, along: str) -> Expr
     raise ValueError(f"along must be a category, unlike {along!r}. These terms have {known}.")
 
 
-def _along_category(terms: FormulaTerms, chosen: list[str] | None, factor: Expression) -> Profile:
+def _along_category(
+    terms: FormulaTerms, chosen: list[str] | None, factor: Expression
+) -> CategoryProfile:
     """The profile of the `chosen` columns that a categorical factor enters, or by default of all.
 
     By default the factor's own term is left out beside an interaction. In `treated * C(year)`, that
@@ -154,17 +158,17 @@ def _along_category(terms: FormulaTerms, chosen: list[str] | None, factor: Expre
         for position, value in enumerate(values):
             column = columns.get(position)
             if column in fitted:
-                points.append(Point(value, series, column))
+                points.append(Mark(value, series, column))
             elif column in terms.layout.terms or column in empty or _is_code(value, values):
                 continue
             else:
-                points.append(Point(value, series, None, "Dropped" if column else "Baseline"))
+                points.append(Mark(value, series, None, "Dropped" if column else "Baseline"))
 
     shown = [value for value in values if any(point.value == value for point in points)]
     if None not in map(_as_number, shown):  # Numbers that are text were sorted as text.
         shown.sort(key=float)
         points.sort(key=lambda point: float(point.value))
-    return Profile(_name_of(factor), shown, points)
+    return CategoryProfile(_name_of(factor), shown, points)
 
 
 def _series(parts: dict[str, str], factor: Expression) -> str:
@@ -214,7 +218,7 @@ def _is_code(value: Any, values: Sequence[Any]) -> bool:
 
 
 def plot_profile(
-    summary: pd.DataFrame, profile: Profile, interval_label: str, y_label: str, ax: Any
+    summary: pd.DataFrame, profile: CategoryProfile, interval_label: str, y_label: str, ax: Any
 ) -> Figure:
     """Draw a profile in a panel for each level of a summary, or for all on one given Axes."""
     tau = summary.index.unique("tau").to_numpy()
@@ -262,7 +266,7 @@ def plot_profile(
 
 
 def _draw_series(
-    axis: Any, x: Array, points: list[Point], summary: pd.DataFrame, colour: str
+    axis: Any, x: Array, points: list[Mark], summary: pd.DataFrame, colour: str
 ) -> tuple[Any, dict[str, Any]]:
     """Draw one series at one level. Returns its artists, and the legend of any other marks."""
     is_estimated = np.array([point.term is not None for point in points])
@@ -287,7 +291,7 @@ def _draw_series(
     return artists, legend
 
 
-def _mark_axes(axis: Any, profile: Profile, places: Array) -> None:
+def _mark_axes(axis: Any, profile: CategoryProfile, places: Array) -> None:
     """Draw the line of no effect and any line at the event, and label the values."""
     axis.axhline(0, **ZERO_LINE_STYLE)
     axis.update_datalim([(place, 0) for place in places])
