@@ -731,7 +731,7 @@ def listed_constants() -> dict[str, list[Constant]]:
     """The constants under each heading of the page."""
     listed = {}
     for section in PAGE.read_text().split("\n### ")[1:]:
-        title, *lines = section.splitlines()
+        title, *lines = section.split("\n## ")[0].splitlines()
         listed[title] = [read_constant(text) for text in lines if text.startswith("| `")]
     if unmatched := listed.keys() ^ CASES.keys():
         raise LookupError(f"These are not both a case and a heading of {PAGE.name}: {unmatched}.")
