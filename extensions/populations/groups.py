@@ -278,7 +278,17 @@ class WithinGroups(GroupedPopulation):
         by_level = estimates.of_beta.reshape(level_count, 2, term_count, -1)
         of_level, of_centre = by_level.swapaxes(0, 1)
         of_beta = (of_level + of_centre.mean(axis=0)).reshape(self.beta.size, -1)
-        return replace(estimates, of_beta=of_beta), of_residuals
+        estimates = replace(estimates, of_beta=of_beta)
+
+        # A fixed effect whose rows are all censored may lie any distance beyond the limit. The
+        # error that allows for this makes a 95% interval reach the answer if no change moved them.
+        direction = np.sign(self.effects.fitted.W @ self.effects.unbounded)[rows.index]
+        if (direction * (shares - residual_shares)).any():
+            far_out = replace(mixture, fitted=quantiles + direction * np.ptp(self.rows.y))
+            both = estimates.estimate, far_out.quantiles(self.tau)[0].estimate
+            gap = np.diff(np.clip(both, *self.common_limits), axis=0)
+            estimates = replace(estimates, of_others=gap / 2)
+        return estimates, of_residuals
 
     def _drawn_quantiles(self, rows: NewRows) -> tuple[Array, Array]:
         """The quantiles (L, m) and the spreads (m,) of m rows, each under its draw of effects."""

@@ -291,8 +291,7 @@ def _side_by_side(population: Population, answers: Sequence[Answer], is_on_treat
     """Several columns' effects as one answer.
 
     A result has one number of degrees of freedom, which is here the largest. The errors of a column
-    with fewer are widened, so that its 95% intervals are as they would be alone (Imbens and
-    Kolesar, 2016).
+    with fewer are widened, so that its 95% intervals are as they would be alone.
     """
     df = max(population.df(answer.df) for answer in answers)
     terms: dict[str, Any] = {}

@@ -254,3 +254,14 @@ def test_groups_and_a_ceiling_together_give_the_effects_on_what_is_recorded():
     np.testing.assert_allclose(summed, draws.sel(term="total"), atol=1e-6)
     with pytest.raises(ValueError, match="the same limits in every row"):
         fit_of("y ~ d | g", capped(DATA, 3.0 + DATA["sex"]), upper="cap").decompose("d")
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_groups_that_never_leave_the_floor_may_stay_there_under_a_treatment():
+    """A fifth of the groups are untreated and far below the floor, which their rows cannot show."""
+    is_far = DATA["g"] < 40
+    d = DATA["d"] * ~is_far
+    y0, y1 = (np.maximum(DATA["y0"] + 4 * k - 100 * is_far, -2) for k in (0, 1))
+    data = DATA.assign(d=d, y0=y0, y1=y1, y=np.where(d, y1, y0))
+    effects = fit_of("y ~ d + x | g", data, lower=-2).population_effects("d", 0.15).summary(0.99)
+    assert effects["lower"].item() <= true_effect(data, 0.15) == 0 < effects["estimate"].item()
