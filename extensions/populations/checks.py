@@ -187,7 +187,7 @@ def in_heap(levels: Array, terms: Sequence[str]) -> list[QuantileWarning]:
         return []
     return [
         stop(
-            "tied-groups",
+            "level-in-heap",
             f"At level {listing(levels)} the population's quantile lies in a heap of equal "
             "responses, which group effects cannot follow, so a change there is NaN.",
             "Ask for other levels; or leave the effects out, and pass the groups as cluster=.",

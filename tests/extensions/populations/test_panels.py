@@ -187,7 +187,7 @@ def test_an_absorbed_column_and_a_level_in_a_heap_are_withheld():
     middle = DATA["y"].median()
     heaped = DATA.assign(y=DATA["y"].mask(abs(DATA["y"] - middle) < 0.35, middle))
     fit = fit_of("y ~ d + x | g", heaped)
-    with warns("tied-groups"):
+    with warns("level-in-heap"):
         assert np.isnan(column(fit.population_effects("d", ASKED), "d")).tolist() == [0, 1, 0]
 
 
