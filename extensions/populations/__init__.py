@@ -19,7 +19,8 @@ The estimators:
 - `fitted.py` treats the fitted rows as a sample from the population.
 - `mixture.py` averages the rows' fitted distributions, and inverts the result.
 - `heaps.py` does that by distribution regression instead, for a response with ties or limits.
-- `groups.py` does it for a fit with random or fixed effects.
+- `groups.py` does it for a fit with random or fixed effects, whose rows `grouped_rows.py` prepares.
+- `arms.py` finds the quantiles under each value of a treatment.
 - `propensity.py` models each row's chance of its treatment.
 - `influence.py` carries each estimate's first-order error, from which standard errors come.
 """

@@ -27,17 +27,13 @@ import pandas as pd
 
 from pymc_quantile.engine.arrays import Array, fixed_rng, row_blocks
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.engine.data.dependence import Dependence
 from pymc_quantile.engine.data.design import NewRows
-from pymc_quantile.engine.data.observed import Data, Sample
-from pymc_quantile.engine.data.rounding import Rounding, jitter
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.scores import BLOCK_ROWS, UNCOUNTED_ROW_SHARE, covariance_of_sum
 from pymc_quantile.engine.equations.solutions import solve_each
 from pymc_quantile.engine.tables.labels import lies_within
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.engine.wording import listing
-from pymc_quantile.extensions.groups.clustering import clusters_of
 from pymc_quantile.extensions.groups.effects import Effects
 from pymc_quantile.extensions.groups.means import group_means
 from pymc_quantile.extensions.groups.membership import Members, Membership
@@ -49,30 +45,9 @@ from pymc_quantile.extensions.populations.influence import Linearisation, RowSco
 from pymc_quantile.extensions.populations.mixture import Mixture
 from pymc_quantile.extensions.ties.values import Values
 from pymc_quantile.prediction.quantiles import fitted_quantiles
-from pymc_quantile.reporting.report import Report
 
 # The rows are divided among this many draws of the effects, and their mirror images.
 EFFECT_DRAWS = 10
-
-
-def population_in_groups(plain: Population, report: Report) -> WithinGroups:
-    """The population of a fit with group effects, whose rows `plain` has as they were recorded.
-
-    The rows get the clusters that the fit used. Rounded responses are spread as they were in the
-    fit, and censored ones are imputed, so that the response is continuous.
-    """
-    effects = plain.predictor.effects
-    assert effects is not None
-    data = _each_observation(plain, effects.fitted, report.model.specification.get("resolution"))
-    rows = replace(Equations.of(data, plain.rows.tau), dependence=_dependence(data, report))
-    labels = plain.labels.repeat(plain.rows.frequency.astype(int))
-    predictor = plain.predictor._replace(effects=effects._replace(fitted=data.membership))
-
-    recorded = WithinGroups(predictor, rows, labels, plain.tau, _common_limits(rows))
-    if not rows.censored:
-        return recorded
-    latent = replace(rows, y=recorded.latent_responses(), lower=None, upper=None)
-    return replace(recorded, rows=latent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,17 +253,21 @@ class WithinGroups(GroupedPopulation):
         by_level = estimates.of_beta.reshape(level_count, 2, term_count, -1)
         of_level, of_centre = by_level.swapaxes(0, 1)
         of_beta = (of_level + of_centre.mean(axis=0)).reshape(self.beta.size, -1)
-        estimates = replace(estimates, of_beta=of_beta)
+        of_others = self._error_of_unbounded(rows, mixture, estimates.estimate)
+        return replace(estimates, of_beta=of_beta, of_others=of_others), of_residuals
 
-        # A fixed effect whose rows are all censored may lie any distance beyond the limit. The
-        # error that allows for this makes a 95% interval reach the answer if no change moved them.
+    def _error_of_unbounded(self, rows: NewRows, mixture: Mixture, estimate: Array) -> Array:
+        """An error (1, K) that allows for the fixed effects whose rows are all censored.
+
+        Such an effect may lie any distance beyond the limit. With this error, a 95% interval
+        reaches the answer that would hold if no change could bring those rows inside.
+        """
         direction = np.sign(self.effects.fitted.W @ self.effects.unbounded)[rows.index]
-        if (direction * (shares - residual_shares)).any():
-            far_out = replace(mixture, fitted=quantiles + direction * np.ptp(self.rows.y))
-            both = estimates.estimate, far_out.quantiles(self.tau)[0].estimate
-            gap = np.diff(np.clip(both, *self.common_limits), axis=0)
-            estimates = replace(estimates, of_others=gap / 2)
-        return estimates, of_residuals
+        if not (direction * (mixture.shares - mixture.residual_shares)).any():
+            return np.zeros((1, len(estimate)))
+        far_out = replace(mixture, fitted=mixture.fitted + direction * np.ptp(self.rows.y))
+        both = estimate, far_out.quantiles(self.tau)[0].estimate
+        return np.diff(np.clip(both, *self.common_limits), axis=0) / 2
 
     def _drawn_quantiles(self, rows: NewRows) -> tuple[Array, Array]:
         """The quantiles (L, m) and the spreads (m,) of m rows, each under its draw of effects."""
@@ -384,54 +363,3 @@ class AcrossGroups(GroupedPopulation):
         of_fit = np.zeros((len(self.predictor.beta.mean), len(self.tau)))
         of_rows = estimates.of_rows + factor * of_scores
         return super().reported(replace(estimates, of_rows=of_rows, of_beta=of_fit))
-
-
-def _common_limits(rows: Equations) -> tuple[float, float]:
-    """The lower and the upper censoring limit. Raises unless all rows have the same ones."""
-    lower, upper = rows.limits
-    if (lower != lower[0]).any() or (upper != upper[0]).any():
-        raise ValueError(
-            "With group effects, a population's quantiles need the same limits in every row. Clip "
-            "the response to the narrowest limits, and fit with those. Or leave the effects out, "
-            "and pass the groups as cluster=."
-        )
-    return float(lower[0]), float(upper[0])
-
-
-def _each_observation(plain: Population, membership: Membership, resolution: Any) -> Data:
-    """The rows in their groups, each repeated as often as it counts, and spread if rounded."""
-    sample = {field.name: getattr(plain.rows, field.name) for field in fields(Sample)}
-    data = Data(**sample, membership=membership)
-    if not resolution:
-        return data.one_row_each()
-    rounding = Rounding.of(plain.predictor.design.response, resolution)
-    if rounding.before and rounding.before.inverse:
-        data = replace(data, raw=rounding.before.inverse(data.y))
-    return jitter(data, rounding)
-
-
-def _dependence(rows: Data, report: Report) -> Dependence:
-    """The clusters that the fit chose, or else the dependence that the user declared.
-
-    The fit's coefficients allow for its random effects whatever was declared, and a population's
-    quantiles can do so only by clusters. So those groups are added, if there is room for them.
-    """
-    declared = rows.dependence
-    weights = rows.weights[0]
-    by_size, _ = rows.membership.clustering(weights)
-    if not declared:
-        by_name = {factor.name: factor for factor in rows.membership.factors}
-        chosen = [by_name[name] for name in report.intervals.clustered_by]
-        return clusters_of(chosen or by_size, weights)
-
-    if type(declared) is not Dependence or len(declared.ways) > 1:  # A survey has its own design.
-        return declared
-    (way,) = declared.ways
-    for factor in by_size:
-        needs_clusters = not (factor.absorbed and declared.clusters)
-        if needs_clusters and not lies_within(factor.codes, way):
-            codes = clusters_of([factor], weights).cluster
-            if not declared.clusters or lies_within(way, factor.codes):
-                return replace(declared, cluster=codes)
-            return replace(declared, second_cluster=codes)
-    return declared

@@ -27,7 +27,7 @@ from pymc_quantile.engine.wording import listing
 from pymc_quantile.estimates import Estimates
 from pymc_quantile.extensions.populations.counterfactuals import counterfactual
 from pymc_quantile.extensions.populations.fitted import Population
-from pymc_quantile.extensions.populations.groups import population_in_groups
+from pymc_quantile.extensions.populations.grouped_rows import population_in_groups
 from pymc_quantile.extensions.populations.heaps import HeapedPopulation, has_heaps
 from pymc_quantile.extensions.populations.tails import counterfactual_in_tail, population_of_tail
 from pymc_quantile.extensions.populations.treatments import Answer, decomposition, effects
