@@ -178,15 +178,20 @@ def _fingerprint() -> str:
     return format(zlib.crc32(b"".join(with_compiled_code)), "x")
 
 
-def compiled(method: Function) -> Function:
+def compiled(method: Function, is_lean: bool = False) -> Function:
     """Let compiled code call this method of a named tuple."""
-    _teach_numba(method.__name__, tuple(inspect.signature(method).parameters))
+    _teach_numba(method.__name__, tuple(inspect.signature(method).parameters), is_lean)
     setattr(method, "is_compiled", True)  # noqa: B010 (a function has no such attribute to mypy)
     return method
 
 
+def lean_method(method: Function) -> Function:
+    """As `compiled`, for a method that allocates no array, and is called once for each row."""
+    return compiled(method, is_lean=True)
+
+
 @cache
-def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
+def _teach_numba(name: str, parameters: tuple[str, ...], is_lean: bool) -> None:
     """Make numba resolve `kernel.name(...)` by compiling the method of that kernel's class."""
 
     def look_up(self: Any, *arguments: Any) -> Any:
@@ -195,7 +200,8 @@ def _teach_numba(name: str, parameters: tuple[str, ...]) -> None:
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     signature = inspect.Signature([inspect.Parameter(parameter, kind) for parameter in parameters])
     setattr(look_up, "__signature__", signature)  # noqa: B010 (numba matches calls against it)
-    options = {"strict": False, "jit_options": _CALLEE_OPTIONS}
+    lean_options = {"_nrt": False, "forceinline": True} if is_lean else {}
+    options = {"strict": False, "jit_options": _CALLEE_OPTIONS | lean_options}
     overload(look_up, **options)(look_up)
     any_tuple = make_overload_method_template(
         numba.types.BaseNamedTuple, name, look_up, inline="never", **options

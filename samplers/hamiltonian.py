@@ -39,8 +39,14 @@ MAX_LEAPS = 100
 TARGET_ACCEPTANCE = 0.62
 # A path of more leaps than this aims lower, in inverse proportion to their number.
 MAX_LEAPS_AT_TARGET = 10
+# A posterior whose paths need more leaps than this has spikes, from which a full path is seldom
+# accepted. So each is followed by a path of a few short leaps, which lets the chain climb down.
+MAX_SMOOTH_LEAPS = 12
+SHORT_PATH_LEAPS = 2
+SHORT_LEAP_SHARE = 0.25
 # A path that bounces this often within one leap is caught in a corner, and is rejected.
 MAX_BOUNCES = 1000
+WALLS_PER_GROUP = 32  # The search for the first wall on a path skips this many at a time.
 # A round of warm-up measures the likelihood's curvature at this many of its draws.
 CURVATURE_DRAWS = 8
 # A frame is stretched until the mean of this share of the draws, the farthest ones, lies within
@@ -56,6 +62,7 @@ class Leapfrog(NamedTuple):
 
     leap: Array  # (d, d): each row is what a unit of momentum adds to the point in one leap
     leaps: int  # the number of leaps in a path
+    has_short_paths: bool  # whether a short path follows each full one
     forms: Array  # (m, d)
     normals: Array  # (d, m): what a unit of momentum adds to the height above each wall
     gram: Array  # (m, m): the inner products of the normals
@@ -79,7 +86,8 @@ def _make_move(factor: Factor, frame: Gaussian, step_size: float) -> Move:
     leap = FIRST_LEAP * step_size * frame.scale.T.copy()
     forms = factor.walls(frame)
     normals = leap @ forms.T
-    leapfrog = Leapfrog(leap, _leaps(step_size), forms, normals, normals.T @ normals)
+    leaps = _leaps(step_size)
+    leapfrog = Leapfrog(leap, leaps, leaps > MAX_SMOOTH_LEAPS, forms, normals, normals.T @ normals)
     density = factor.density._replace(likelihood=_softened(factor, frame.mean, leap))
 
     def move(point: Array, draws: int, thin: int, rng: np.random.Generator) -> Walk:
@@ -182,7 +190,7 @@ def _walk(
 ) -> float:
     """Fill `points` with draws that are `thin` paths apart, and `values` with their log density.
 
-    Returns the acceptance rate.
+    Returns the acceptance rate. Short paths count neither there nor in `thin`.
     """
     momentum = np.empty(len(point))
     moved = np.empty(len(point))
@@ -190,16 +198,21 @@ def _walk(
     at_point = density.log_density(point)
     force = product(leapfrog.leap, density.force(point))
     accepted = 0
-    for i in range(len(points) * thin):
+    paths_per_turn = 2 if leapfrog.has_short_paths else 1
+    for path in range(len(points) * thin * paths_per_turn):
+        draw = path // (thin * paths_per_turn)
+        is_short = path % paths_per_turn == 1
         for k in range(len(point)):
             momentum[k] = rng.standard_normal()
         energy = dot(momentum, momentum) / 2 - at_point
         time = 0.5 + rng.random()  # Each path draws the duration of its leaps at random.
+        if is_short:
+            time *= SHORT_LEAP_SHARE
 
         proposed = point.copy()
         new_force = force
         height = product(leapfrog.forms, point)
-        for _ in range(leapfrog.leaps):
+        for _ in range(SHORT_PATH_LEAPS if is_short else leapfrog.leaps):
             add_to(momentum, time / 2, new_force)
             _drift(leapfrog, height, rate, momentum, moved, time)
             for k in range(len(point)):
@@ -212,10 +225,10 @@ def _walk(
             point = proposed
             at_point = at_proposed
             force = new_force
-            accepted += 1
-        values[i // thin] = at_point
+            accepted += not is_short
+        values[draw] = at_point
         for k in range(len(point)):
-            points[i // thin, k] = point[k]
+            points[draw, k] = point[k]
     return accepted / (len(points) * thin)
 
 
@@ -234,10 +247,18 @@ def _drift(
     for _ in range(MAX_BOUNCES):
         duration = time
         first_wall = -1
-        for wall in range(len(height)):
-            if height[wall] + duration * rate[wall] < 0 and rate[wall] < 0:
-                duration = -height[wall] / rate[wall]
-                first_wall = wall
+        # Few walls are within reach, and to count them is far quicker than to time them.
+        for first in range(0, len(height), WALLS_PER_GROUP):
+            group = range(np.uintp(first), np.uintp(min(first + WALLS_PER_GROUP, len(height))))
+            reached = 0
+            for wall in group:
+                reached += height[wall] + duration * rate[wall] < 0
+            if not reached:
+                continue
+            for wall in group:
+                if height[wall] + duration * rate[wall] < 0 and rate[wall] < 0:
+                    duration = -height[wall] / rate[wall]
+                    first_wall = int(np.intp(wall))
         add_to(moved, duration, momentum)
         add_to(height, duration, rate)
         if first_wall < 0:

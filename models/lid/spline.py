@@ -29,7 +29,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_quantile.engine.arrays import Array
-from pymc_quantile.engine.compiled import compiled, lean
+from pymc_quantile.engine.compiled import compiled, lean, lean_method
 
 LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 ROOT_TWO = np.sqrt(2)
@@ -199,7 +199,7 @@ class Spline(NamedTuple):
             summaries[1, i] += by_outer_slope[i] if low_beyond[i] < zero else zero
             summaries[-1, i] += zero if low_beyond[i] < zero else by_outer_slope[i]
 
-    @compiled
+    @lean_method
     def outer_scores(
         self, z: float, slope: float, inverse_slope: float, beyond: float, side: float
     ) -> tuple[float, float]:
@@ -275,7 +275,7 @@ class Spline(NamedTuple):
             beyond[i] = distance - inside
         return position, slope, curvature, beyond
 
-    @compiled
+    @lean_method
     def log_scaled_density(self, z: float, t: float) -> float:
         """The log of (density times slope) at z, or if t > 0, at t beyond the outer knot z."""
         if t == 0:
@@ -287,7 +287,7 @@ class Spline(NamedTuple):
         outlier = np.log(OUTLIER_SHARE) - z * z / 2 - 2 * np.log1p(hazard * t)
         return np.logaddexp(main, outlier) - LOG_ROOT_TWO_PI
 
-    @compiled
+    @lean_method
     def side_probability(self, z: float, t: float, side: float) -> float:
         """The probability of lying above a point (`side` 1) or below it (`side` -1).
 
@@ -301,7 +301,7 @@ class Spline(NamedTuple):
             outward = (1 - OUTLIER_SHARE) * main + OUTLIER_SHARE * outward / (1 + hazard * t)
         return outward if side * z > 0 else 1 - outward
 
-    @compiled
+    @lean_method
     def tail_decay(self, t: float, upper: int) -> float:
         """Minus the derivative in t of the log density, in the lower tail (0) or the upper (1)."""
         growth = self.growth[upper]
