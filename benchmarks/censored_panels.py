@@ -81,7 +81,7 @@ PANELS = {
 }
 CENSORING = list(product(["ceiling", "random"], [0.2, 0.4]))
 # The keys are the choices of `--without`. Each value replaces a method of `ShownShares`.
-STEPS = {"step": lambda _, gap: 0 * gap, "undiluted": lambda _, design_effect: design_effect}
+STEPS = {"step": lambda _, gap: 0 * gap, "step_errors": lambda _, within, __: 0 * within}
 SHOWN_SHARES = "pymc_quantile.extensions.groups.combining.censoring.ShownShares"
 
 
@@ -170,7 +170,7 @@ def timed_tables() -> Iterator[tuple[str, str, pd.DataFrame]]:
     """The name, formula and rows of each table that is timed."""
     for name in ("egsingle", "PSID7682", "Gcsemv"):
         yield name, PANELS[name][1].formula, population(name)
-    yield "50,000 rows in 5,000 groups", POOLED, basic(np.random.default_rng(0), 5000, 10)[0]
+    yield "10,000 rows in 1,000 groups", POOLED, basic(np.random.default_rng(0), 1000, 10)[0]
 
 
 def speed() -> None:

@@ -50,6 +50,7 @@ from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.extensions.groups.model import model_with_effects
 from pymc_quantile.extensions.groups.questions import describe_groups
 from pymc_quantile.extensions.groups.sd_priors import sd_priors
+from pymc_quantile.extensions.groups.unbounded import require_groups_to_stand_in
 from pymc_quantile.extensions.smooths.smoothness import with_smoothness
 from pymc_quantile.extensions.survival.weighting import (
     require_no_limits_beside_events,
@@ -93,6 +94,7 @@ def set_up_groups(
     require_no_limits_beside_events(data)
     data = data.one_row_each()
     membership = identified(data)
+    require_groups_to_stand_in(data, membership)
     require_long_groups(data, table.design.formula, table.row_usage.used)
     recorded = table.rows.y.repeat(table.rows.frequency.astype(int))
     heaps = heaps_in(recorded, data, table.tau)
@@ -270,9 +272,10 @@ def _rough_added_variance(
         return of_censoring
     mean_width = np.broadcast_to(estimates.width.mean(axis=(0, 1)), estimates.width.shape)
     estimates = estimates._replace(width=mean_width)
-    design_effect = DesignEffect.of(newton, rows.dependence, estimates, table_count=1)
     if shown:
-        design_effect = shown.undiluted(design_effect)
+        design_effect = shown.design_effect(newton, estimates, table_count=1)
+    else:
+        design_effect = DesignEffect.of(newton, rows.dependence, estimates, table_count=1)
     return of_censoring + design_effect.added_variance(rows.basis.to_beta)
 
 

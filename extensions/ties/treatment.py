@@ -140,12 +140,14 @@ def _with_ties_mended(method: Method, table: Table) -> Setup:
 def _with_limit(method: Method, table: Table, holds_fit: bool) -> Table | None:
     """The table with a heap at one end taken as a censoring limit, or None if none should be.
 
-    Such a heap matters if ties are known to hold the fit, if a quantile level lies in the heap, or if the model
-    describes the whole distribution.
+    Such a heap matters if ties are known to hold the fit, if a quantile level lies in the heap, or
+    if the model describes the whole distribution, as the one that imputes group effects does.
     """
     features = features_of(method, table.reader)
-    if not method.takes_limits or {can.GROUPS, can.INSTRUMENTS} & set(features):
+    has_weighted_times = can.EVENT in features and not method.kind.has_law
+    if not method.takes_limits or can.INSTRUMENTS in features or has_weighted_times:
         return None
+    models_distribution = method.kind.has_law or can.GROUPS in features
     values = _values(table)
     for argument, end in END_OF_LIMIT.items():
         share = values.shares[end]
@@ -153,7 +155,7 @@ def _with_limit(method: Method, table: Table, holds_fit: bool) -> Table | None:
         if argument in table.design.arguments or not is_heap:
             continue
         nearest_level = table.tau[0] if argument == "lower" else 1 - table.tau[-1]
-        matters = holds_fit or method.kind.has_law or nearest_level < share
+        matters = holds_fit or models_distribution or nearest_level < share
         if matters and _is_extreme(table, argument, values) and values.stands_alone(end):
             limit = float(values.values[end])
             censored = _censored_at(table, argument, limit)

@@ -26,8 +26,10 @@ from scipy.linalg import block_diag, eigh
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
 from pymc_quantile.engine.equations.equations import Equations
-from pymc_quantile.extensions.groups.combining.completion import Newton
-from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
+from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
+from pymc_quantile.extensions.groups.combining.design_effect import AVERAGED_TABLES, DesignEffect
+from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
+from pymc_quantile.extensions.groups.imputing.drift import MIN_RELATIVE_UNCENSORED_SHARE
 from pymc_quantile.extensions.survival.weighting import follow_up_of
 
 # A coefficient is withheld if the rows that show its level have under this share of its
@@ -87,13 +89,18 @@ class ShownShares(NamedTuple):
         deviations = rng.permutation(within - within.mean(axis=0))
         return (self._to_step_errors @ deviations[..., None])[..., 0]
 
-    def undiluted(self, design_effect: DesignEffect) -> DesignEffect:
-        """What dependent rows add to the covariance, from what they add in the completed tables.
+    def design_effect(
+        self, newton: Newton, estimates: ImputedEstimates, table_count: int = AVERAGED_TABLES
+    ) -> DesignEffect:
+        """What dependent rows add to the covariance, from a mean over a few completed tables.
 
         Imputed responses are independent, and so dilute it. It is scaled up as a variance would be.
         """
+        width = _width_from_uncensored(estimates.width, newton.completion)
+        estimates = estimates._replace(width=width)
+        diluted = DesignEffect.of(newton, newton.completion.rows.dependence, estimates, table_count)
         stretch = block_diag(*self._matrices(np.sqrt(self._inverse_shares)))
-        return design_effect._replace(excess=stretch @ design_effect.excess @ stretch.T)
+        return diluted._replace(excess=stretch @ diluted.excess @ stretch.T)
 
     def added_variance(self, newton: Newton) -> Array:
         """Roughly what the step adds to each coefficient's variance (L, p), or infinity."""
@@ -101,7 +108,7 @@ class ShownShares(NamedTuple):
         score_to_beta = rows.basis.to_beta @ self._to_step_errors @ newton.bread
         meat = rows.basis.gram(rows.weights[0] ** 2)
         sandwich = (score_to_beta @ meat * score_to_beta).sum(axis=2)
-        return np.where(self.is_open, np.inf, sandwich * (rows.tau * (1 - rows.tau))[:, None])
+        return np.where(self.is_hidden, np.inf, sandwich * (rows.tau * (1 - rows.tau))[:, None])
 
     @property
     def _to_step_errors(self) -> Array:
@@ -142,3 +149,18 @@ def _shares_of_terms(basis: Basis, densities: Array, chances: Array) -> Array:
 
     with_shown_rows = [variances(densities * chance.clip(LEAST_SHARE)) for chance in chances]
     return variances(densities) / np.array(with_shown_rows)
+
+
+def _width_from_uncensored(width: Array, completion: Completion) -> Array:
+    """Draws (chain, M, p) of the errors' width, shrunk so that imputed rows have no say in it.
+
+    A row's influence by way of the width is read from these draws' covariance with gamma, which is
+    cut to the share of rows that are uncensored. If that share is low in some direction, the chains
+    wander, and the covariance is mostly chance. It is then dropped.
+    """
+    is_uncensored = 1.0 * (completion.directions == 0)
+    share = completion.rows.basis.gram(is_uncensored)
+    if np.linalg.eigvalsh(share)[0] < MIN_RELATIVE_UNCENSORED_SHARE * is_uncensored.mean():
+        share = np.zeros_like(share)
+    mean = width.mean(axis=(0, 1))
+    return mean + (width - mean) @ share

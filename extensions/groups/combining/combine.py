@@ -31,7 +31,7 @@ from pymc_quantile.engine.constraints import with_shapes
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.gaussian import Gaussian, matrix_power
-from pymc_quantile.engine.stack import InferenceGroups, sampled_posterior
+from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_posterior
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.combining.allowances import (
@@ -149,7 +149,7 @@ def combine(
     is_notable &= ~imputed.is_hidden
     warnings = [
         *within.warnings,
-        *_unidentified(setup.membership, rows, imputed, effects, beta_of(groups)),
+        *_unidentified(setup.membership, rows, imputed, effects, groups),
         *not_converged(diagnostics, "imputation", "Ask for more draws=."),
         *(not_converged(sample.diagnostics, blocks.NAME, "Ask for more draws=.") if sample else ()),
         *checks.related_effects(related, imputed.related.p_value),
@@ -210,10 +210,10 @@ def _with_dependence(imputed: Imputed, gamma: Array) -> Array:
     dependence = imputed.completion.rows.dependence
     if not dependence:
         return gamma
-    design_effect = DesignEffect.of(imputed.newton, dependence, imputed.imputations.estimates)
+    estimates = imputed.imputations.estimates
     if imputed.shown:
-        design_effect = imputed.shown.undiluted(design_effect)
-    return design_effect.applied(gamma)
+        return imputed.shown.design_effect(imputed.newton, estimates).applied(gamma)
+    return DesignEffect.of(imputed.newton, dependence, estimates).applied(gamma)
 
 
 def _with_centring_error(imputed: Imputed, gamma: Array, rng: np.random.Generator) -> Array:
@@ -390,12 +390,22 @@ def _diagnostics(
 
 
 def _unidentified(
-    membership: Membership, rows: Equations, imputed: Imputed, effects: Effects, beta: Array
+    membership: Membership,
+    rows: Equations,
+    imputed: Imputed,
+    effects: Effects,
+    groups: InferenceGroups,
 ) -> list[QuantileWarning]:
-    """The warnings about any levels and terms that the censoring of these rows hides."""
+    """The warnings about any levels and terms that the censoring of these rows hides.
+
+    The rows' shifts are taken as known. So the checks get draws with the spread that they have in
+    a completed table, since the rest of the intercept's error would be offset by the shifts'.
+    """
     if not imputed.shown:
         return []
     shifts = membership.W @ effects.draws.mean(axis=0)
+    within = draws_of(sampled_posterior(groups), "beta")
+    beta = within - within.mean(axis=0) + beta_of(groups).mean(axis=0)
     return checks.hidden_by_censoring(less_shifts(rows, shifts), beta, imputed.is_hidden)
 
 

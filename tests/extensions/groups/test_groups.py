@@ -267,27 +267,35 @@ def test_a_lagged_response_is_fitted_where_no_short_group_holds_it():
 
 
 @pytest.mark.parametrize("resolution", [None, 1])
-def test_a_large_heap_raises_even_in_whole_dollars(resolution):
+def test_a_large_heap_at_one_end_is_a_limit_even_in_whole_dollars(resolution):
     data = DATA.assign(y=(1000 * (DATA["y"] - 0.5)).clip(0).round())
-    with pytest.raises(ValueError, match=r"is 0 in \d+% of the rows.*'g' as cluster="):
-        pmq.ALD("y ~ x | g", data, resolution=resolution)
+    with warns("heap-as-limit"):
+        chosen = fitted(pmq.ALD, POOLED, data, 0.7, resolution=resolution)
+    asked = fitted(pmq.ALD, POOLED, data, 0.7, resolution=resolution, lower=0)
+    pd.testing.assert_frame_equal(chosen.summary(), asked.summary())
+
+
+def test_a_large_heap_in_the_middle_raises():
+    data = DATA.assign(y=DATA["y"].where(DATA.index % 4 > 0, 1))
+    with pytest.raises(ValueError, match=r"is 1 in 25% of the rows.*'g' as cluster="):
+        pmq.ALD("y ~ x | g", data)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_small_heap_withholds_only_the_levels_that_it_reaches(sign, rng):
     """Every row's outer quantile is zero, so the slope there is exactly zero."""
     data = grouped_table(150, 6)
-    # A row is in the heap with a chance of 0.1, but no two rows of a group are. The effect of a
+    # A row is in the heap with a chance of 0.04, but no two rows of a group are. The effect of a
     # group that was half in the heap would have two modes, between which a chain seldom moves.
-    is_in_heap = np.arange(900) % 6 == rng.integers(10, size=150)[data["g"]]
+    is_in_heap = np.arange(900) % 6 == rng.integers(25, size=150)[data["g"]]
     data["y"] = sign * (data["y"] + 10) * ~is_in_heap
-    outer = 0.05 if sign == 1 else 0.95
+    outer = 0.03 if sign == 1 else 0.97
     with warns("tied-groups") as caught:
         summary = fitted(pmq.ALD, "y ~ x | g", data, [outer, 0.5]).summary(p_values=True)
     assert caught[0].levels == (outer,)
     assert summary.loc[outer, ["estimate", "p_value"]].isna().all(axis=None)
     estimate, se = summary.loc[(0.5, "x"), ["estimate", "se"]]
-    assert abs(sign * estimate - 1 - stats.norm.ppf(0.4 / 0.9) / 2) < 3 * se < 0.6
+    assert abs(sign * estimate - 1 - stats.norm.ppf(0.46 / 0.96) / 2) < 3 * se < 0.6
 
 
 def test_a_count_with_many_zeros_is_no_heap_once_it_is_spread(rng):
