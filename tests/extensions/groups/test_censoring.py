@@ -194,6 +194,7 @@ def test_other_options_give_about_the_fit_to_the_whole_table(template, formula, 
     assert (summary["se"] < 2.5 * expected["se"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ s(x) + (1 | g)", "y ~ s(x) | g"])
 def test_a_curve_that_passes_below_the_floor_is_found_above_it(formula, rng):
     data = grouped_table(150, 8).assign(x=lambda d: rng.uniform(-3, 3, len(d)))
@@ -202,7 +203,7 @@ def test_a_curve_that_passes_below_the_floor_is_found_above_it(formula, rng):
     grid = pd.DataFrame({"x": np.linspace(-0.3, 2.7, 6)})
     predicted = fitted(pmq.ALD, formula, data, lower=-1).predict(grid, effects=False)
     assert_near(predicted, curve(grid["x"]).to_numpy() + data["u"].mean())
-    assert predicted["se"].median() < 0.5
+    assert predicted["se"].median() < 0.3
 
 
 @pytest.mark.parametrize("kind", ["lower", "event"])
