@@ -42,7 +42,7 @@ BY_TERM = "term"  # As `along=`, this leaves the choice of the axis to the terms
 CODE_DISTANCE = 3
 SERIES_WIDTH = 0.5  # The series at one value spread over this share of the gap to the next.
 LEGEND_LINE = 0.17  # Each entry of a legend needs this many inches of height.
-LABEL_WIDTH = 24  # A tick's label is shortened to this many characters.
+LABEL_WIDTH = 24  # A label is shortened to this many characters.
 
 
 class Mark(NamedTuple):
@@ -238,6 +238,8 @@ def plot_profile(
     places = np.arange(len(profile.values)) if numbers is None else numbers
     gap = np.diff(places).min() if len(places) > 1 else 1
     shifts = (np.arange(set_count) - (set_count - 1) / 2) * SERIES_WIDTH * gap / set_count
+    if len(profile.series) == 1 and profile.series[0]:  # The category multiplies something else.
+        y_label = f"{y_label} of {shortened(profile.series[0], LABEL_WIDTH)}"
     titles = [f"Level {label}" for label in level_labels(tau)]
     for axis, levels in zip(axes, levels_by_panel, strict=True):
         legend: dict[str, Any] = {}

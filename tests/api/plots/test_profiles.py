@@ -96,6 +96,7 @@ def test_each_level_has_a_panel_with_the_interaction_alone(by_cells):
         rows = summary.loc[tau].filter(like="treated:", axis=0)
         np.testing.assert_allclose(points(axis)[1], rows["estimate"])
         np.testing.assert_allclose(ends(axis), rows[["lower", "upper"]])
+    assert axes[0].get_ylabel() == "Coefficient of treated"
     assert axes[0].get_ylim() == axes[1].get_ylim()
     trend = points(by_cells.plot(YEARS, along="year").axes[0])[1]
     np.testing.assert_allclose(trend, summary.loc[0.3].filter(regex="^C", axis=0)["estimate"])
