@@ -145,11 +145,13 @@ class FormulaTerms(NamedTerms):
 
     @property
     def subject(self) -> list[str]:
-        """Notes for a regression table: the response's name, then any smooths and instruments."""
+        """Notes for a regression table: the response's name, then any special terms."""
         formula = self.design.formula
         terms = formula.predictors.terms
         instruments = (formula.instruments or formula.predictors).terms
+        offsets = formula.offset.terms if formula.offset else ()
         names_by_heading = {
+            "With a coefficient of one": [term_name(term) for term in offsets],
             "Smooths": dict.fromkeys(curve.smooth for curve in formula.curves),
             "Instrumented": [term_name(term) for term in terms if term not in instruments],
             "Instruments": [term_name(term) for term in instruments if term not in terms],

@@ -41,7 +41,7 @@ BY_TERM = "term"  # As `along=`, this leaves the choice of the axis to the terms
 # other values away from them.
 CODE_DISTANCE = 3
 SERIES_WIDTH = 0.5  # The series at one value spread over this share of the gap to the next.
-LEGEND_LINE = 0.17  # Each entry of a legend needs this many inches of height.
+LEGEND_LINE = 0.22  # Each entry of a legend needs this many inches of height.
 LABEL_WIDTH = 24  # A label is shortened to this many characters.
 
 
@@ -259,11 +259,13 @@ def plot_profile(
     # The levels are there to be compared, so their panels get one scale, with room for the legend.
     legend |= extras
     limits = np.array([axis.dataLim.intervaly for axis in axes])
-    legend_share = min(LEGEND_LINE * len(legend) * axes[0].figure.dpi / axes[0].bbox.height, 0.5)
+    legend_title = None if interval_label in legend else interval_label
+    lines = len(legend) + bool(legend_title)
+    legend_share = min(LEGEND_LINE * lines * axes[0].figure.dpi / axes[0].bbox.height, 0.5)
     margins = (np.ptp(limits) or 1) * np.array([-0.05, 0.05 + legend_share / (1 - legend_share)])
     for axis in axes:
         axis.set_ylim(np.array([limits.min(), limits.max()]) + margins)
-    add_legend(axes[0], legend, title=None)
+    add_legend(axes[0], legend, legend_title)
     return axes[0].figure
 
 

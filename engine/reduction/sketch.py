@@ -177,12 +177,13 @@ class FormulaSketch(NamedTuple):
             formula,
             response=formula.response._replace(memory=Memory((), state, {})),
             predictors=formula.predictors._replace(memory=Memory((), state, {})),
+            offset=formula.offset and formula.offset._replace(memory=Memory((), state, {})),
         )
         support = Support(np.ones(rows.size), sketches=self.smooths)
         result = with_state.fit(rows, support)[0]
 
         # Anything else that was learned, such as x.median(), describes these few rows only.
-        for side in (result.response, result.predictors):
+        for side in (result.response, *result.shared_sides):
             learned = {text for text, value in side.memory.transforms.items() if value}
             unsketched = learned - set(state)
             if unsketched:

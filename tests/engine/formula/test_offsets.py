@@ -157,9 +157,10 @@ def test_plots_have_the_offset():
     np.testing.assert_allclose(heights(tail.plot_return_levels(FEW[:1])), levels + O[0])
 
 
-def test_a_limit_is_on_the_response_itself():
-    fit = fit_of(pmq.ALD, "top ~ x + offset(o)", upper=10)
-    reference = fit_of(pmq.ALD, "I(top - o) ~ x", upper="room")
+@pytest.mark.parametrize("terms", ["x", "x | g"])
+def test_a_limit_is_on_the_response_itself(terms):
+    fit = fit_of(pmq.ALD, f"top ~ offset(o) + {terms}", upper=10)
+    reference = fit_of(pmq.ALD, f"I(top - o) ~ {terms}", upper="room")
     pd.testing.assert_frame_equal(fit.summary(), reference.summary())
     assert_shifted(fit.predict(NEW), reference.predict(NEW), NEW["o"].to_numpy())
     assert_shifted(fit.predict(), reference.predict(), DATA["o"].to_numpy())
@@ -289,6 +290,7 @@ def rates():
 
 def test_zeros_are_kept_and_the_rate_ratio_is_found(rates):
     assert f"{(COUNTS['n'] == 0).sum()} censored, zeros taken as at most 0.5" in repr(rates)
+    assert "coefficient of one: offset(np.log(years))" in " ".join(pmq.table(rates).split())
     median = rates.summary().loc[(0.5, "treated")]
     assert abs(median["estimate"] - np.log(2)) < 2.5 * median["se"]
 
@@ -311,6 +313,13 @@ def test_a_dask_frame_gives_the_same_fit(rates):
     gaps = (fit.summary()["estimate"] - rates.summary()["estimate"]) / rates.summary()["se"]
     assert gaps.abs().max() < 1.5  # The counts are spread by other random numbers.
     pd.testing.assert_frame_equal(fit.predict(frame).compute(), fit.predict(COUNTS))
+
+
+def test_an_offset_on_dask_learns_from_every_partition():
+    frame = dd.from_pandas(offset_table(6000), npartitions=3)
+    fit = fit_of(pmq.ALD, "y ~ x + offset(center(o))", frame, 0.5)
+    at_mean = fit.predict({"x": 0, "o": frame["o"].mean().compute()})["estimate"].item()
+    assert at_mean == pytest.approx(fit.summary()["estimate"].iloc[0])
 
 
 def test_other_zeros_need_a_limit_which_the_error_suggests():
