@@ -82,7 +82,7 @@ def test_every_warning_has_an_entry_and_every_entry_a_warning():
         for call in calls
         if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("stop", "doubt", "note")
     }
-    assert sorted(entries) == sorted(in_source)
+    assert entries == sorted(in_source)  # The page is in alphabetical order.
     assert len(dict(entries)) == len(entries)
     retired = {code for code, _, _ in OLD_WARNINGS} - dict(entries).keys()
     assert retired == set(re.findall(r"^\| `([\w-]+)`", old_section, re.M))
