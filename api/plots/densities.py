@@ -51,7 +51,7 @@ def densities_figure(
     if len(labels) != len(frame):
         raise ValueError(f"There are {len(labels)} labels for {len(frame)} rows.")
 
-    scale = predictor.scale
+    scale = predictor.scale.latent()
     ends = np.quantile(scale.shown(simulated), RANGE_LEVELS, axis=0, method="nearest")
     ends = ends[np.isfinite(ends)]
     grid = np.linspace(ends.min(), ends.max(), CURVE_POINTS)

@@ -26,7 +26,6 @@ import pandas as pd
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.data.design import LIMITS, ROW_WEIGHT
 from pymc_quantile.engine.formula.formula import Formula
-from pymc_quantile.engine.formula.response import LIMIT_TOLERANCE
 from pymc_quantile.engine.formula.syntax import expressions
 from pymc_quantile.engine.tables.table import Rows
 from pymc_quantile.engine.warning import warn
@@ -235,11 +234,10 @@ class MarginalEffects(NamedTuple):
             no_limit if limit is None else limit[:, None]
             for no_limit, limit in zip(LIMITS.values(), limits, strict=True)
         )
-        if change.is_slope and self.formula.log_of_zero is not None:
-            # A quantile drops to zero at this limit, and a small step must not land on that drop.
-            lower = lower + 2 * LIMIT_TOLERANCE
+        # A quantile drops to zero at a limit for zeros, and a small step must not count that drop.
+        scale = self.predictor.scale.latent() if change.is_slope else self.predictor.scale
         offset = self.formula.offsets(self.rows)[:, None]
-        return lambda linear: self.predictor.scale.shown((linear + offset).clip(lower, upper))
+        return lambda linear: scale.shown((linear + offset).clip(lower, upper))
 
     def _shares(self, by: str | None) -> tuple[list[Any], Array]:
         """The values of the column `by`, and each row's weight (G, n) in the average for each."""

@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
-from pymc_quantile.engine.arrays import Array
+from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.data.design import Design, NewRows
 from pymc_quantile.engine.data.observed import Data
 from pymc_quantile.engine.data.sampling import SamplingDesign
@@ -92,6 +92,10 @@ class Predictor(NamedTuple):
     def typical(self) -> Predictor:
         """A predictor for a typical group, which leaves out the group effects."""
         return self._replace(effects=None)
+
+    def before_censoring(self, latent: bool) -> Predictor:
+        """This predictor, on a scale that suits uncensored values if the user asked for those."""
+        return self._replace(scale=self.scale.latent()) if flag(latent, "latent") else self
 
     def select(self, levels: Array) -> Predictor:
         """A predictor of only some of the fitted levels, given their positions."""

@@ -64,6 +64,7 @@ def predict(
     latent: bool,
 ) -> pd.DataFrame:
     """The conditional quantiles of new rows, or of the fitted ones, with their intervals."""
+    predictor = predictor.before_censoring(latent)
     if quantiles is not None:
         tau = predictor.scale.levels(np.sort(as_levels(quantiles)))
         if np.isin(tau, fit.layout.tau).all():
@@ -163,7 +164,7 @@ def _averaged_rows(fit: FitParts, scale: str) -> MarginalEffects:
 
 def cdf(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
     """The chance of a response at or below `y`, on average over any imputed histories."""
-    predictors = fit.predictor(scale).by_history()
+    predictors = fit.predictor(scale).before_censoring(latent).by_history()
     warn(unknown_lags_in(fit.design, data))
     chances = [_cdf(fit, predictor, data, y, latent) for predictor in predictors]
     return np.sum(chances, axis=0) / len(chances)
@@ -191,7 +192,7 @@ def _cdf(fit: FitParts, predictor: Predictor, data: Any, y: Any, latent: bool) -
 
 def density(fit: FitParts, data: Any, y: Any, scale: str, latent: bool) -> Array:
     """The predictive density at `y`, on average over any imputed histories."""
-    predictors = fit.predictor(scale).by_history()
+    predictors = fit.predictor(scale).before_censoring(latent).by_history()
     warn(unknown_lags_in(fit.design, data))
     heights = [_density(fit, predictor, data, y, latent) for predictor in predictors]
     return np.sum(heights, axis=0) / len(heights)
@@ -232,6 +233,7 @@ def simulate(
 ) -> Array:
     """New responses (draws, rows) from the posterior predictive distribution."""
     rng = np.random.default_rng(random_seed)
+    predictor = predictor.before_censoring(latent)
     if predictor.excess:
         raise ValueError("Tail describes one tail alone, so it cannot simulate. Use ALD or LID.")
     frame = as_frame(data)

@@ -9,6 +9,7 @@ quantiles, as it is not for means.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,12 @@ class Scale(NamedTuple):
                 "arcsinh, or arithmetic with constants."
             )
         return cls(response)
+
+    def latent(self) -> Scale:
+        """This scale for values from before censoring. None of them is then shown as a zero."""
+        if self.response is None or self.response.formula.log_of_zero is None:
+            return self
+        return Scale(replace(self.response, is_latent=True))
 
     @property
     def is_decreasing(self) -> bool:
@@ -170,6 +177,7 @@ def _apply_monotone(
     for side, end, image in zip((-1, 1), ends, function(ends), strict=True):
         tolerance = 1e-9 * abs(image)
         is_beyond_end = side * (values - end) > 0
-        keeps_order = side * sign * (result - image) >= -tolerance
+        with np.errstate(invalid="ignore"):  # The image of an end may be infinite, as log(0) is.
+            keeps_order = side * sign * (result - image) >= -tolerance
         result[is_beyond_end & ~keeps_order] = side * sign * np.inf
     return result

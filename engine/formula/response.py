@@ -75,6 +75,8 @@ class Response:
 
     formula: Formula
     sample: Rows
+    # Whether to map the values from before censoring, which a limit for zeros does not bound.
+    is_latent: bool = False
 
     @property
     def name(self) -> str:
@@ -114,8 +116,13 @@ class Response:
 
         If zeros stand for all values up to a censoring limit, those values map to the limit.
         """
-        floor = self.formula.log_of_zero
+        floor = self._floor
         return self._transform(raw) if floor is None else np.maximum(self._transform(raw), floor)
+
+    @property
+    def _floor(self) -> float | None:
+        """The value on the formula's scale at and below which the raw response is zero, if any."""
+        return None if self.is_latent else self.formula.log_of_zero
 
     def _transform(self, raw: Array) -> Array:
         if self.column is None:
@@ -148,9 +155,7 @@ class Response:
             step, node = undone
             steps.append(step)
 
-        floor = self.formula.log_of_zero
-
-        def inverse(y: Array) -> Array:
+        def inverse(y: Array, floor: float | None = self._floor) -> Array:
             raw = y
             with np.errstate(all="ignore"):
                 for step in steps:
@@ -160,7 +165,8 @@ class Response:
         increments = np.diff(self.values[np.argsort(self.raw)])
         is_monotone = (increments >= 0).all() or (increments <= 0).all()
         tolerance = 1e-9 * np.abs(self.raw).max()
-        if is_monotone and np.allclose(inverse(self.values), self.raw, rtol=0, atol=tolerance):
+        recovered = inverse(self.values, self.formula.log_of_zero)
+        if is_monotone and np.allclose(recovered, self.raw, rtol=0, atol=tolerance):
             return inverse
         return None
 

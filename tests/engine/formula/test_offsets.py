@@ -307,6 +307,17 @@ def test_predictions_are_counts(rates):
     assert chances[0] == 0
 
 
+def test_a_latent_prediction_is_the_rate_however_small_the_exposure(rates):
+    rows = {"treated": 1, "years": [0.01, 100]}
+    options = {"scale": "response", "latent": True}
+    small, large = rates.predict(rows, quantiles=0.5, **options).to_numpy()
+    np.testing.assert_allclose(small / 0.01, large / 100)
+    assert small[0] / 0.01 == pytest.approx(2, rel=0.1)
+    np.testing.assert_allclose(rates.cdf(rows, [small[0], large[0]], **options), 0.5)
+    draws = rates.simulate(rows, 400, random_seed=1, **options)
+    assert np.median(draws[:, 0]) == pytest.approx(small[0], rel=0.15)
+
+
 def test_a_dask_frame_gives_the_same_fit(rates):
     frame = dd.from_pandas(COUNTS, npartitions=3)
     fit = fit_of(pmq.ALD, RATES, frame)
