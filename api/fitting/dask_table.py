@@ -191,7 +191,7 @@ class Encoder(NamedTuple):
         usable = self.reader.usable(frame)
         if not usable.row_usage.used:
             return None
-        X = formula.design(usable.variables.select(formula.predictors.columns), compact=True)
+        X = formula.compact_design(usable.variables.select(formula.predictors.columns))
         y = formula.outcome(usable.variables.select(formula.response.columns))
         data = usable.checked(formula, X, y)
         # A hash gives a cluster the same code in every partition.

@@ -240,11 +240,15 @@ class Formula:
         groupings, membership = kind.fit(self.groupings, labels, self.plain(rows), self.scope)
         return replace(self, groupings=groupings), membership
 
-    def design(self, rows: Rows, compact: bool = False) -> Array:
-        """The design matrix X for new, complete rows. If `compact`, it may be a `CompactDesign`."""
-        X = self.predictors.encode(self.plain(rows), self.scope, compact)
+    def design(self, rows: Rows) -> Array:
+        """The design matrix X for new, complete rows."""
+        X = self.predictors.encode(self.plain(rows), self.scope)
         require_finite_terms(X, self.terms)
         return X
+
+    def compact_design(self, rows: Rows) -> Array:
+        """The same matrix, not yet checked to be finite. With smooths it is a `CompactDesign`."""
+        return self.predictors.encode(self.plain(rows), self.scope, compact=True)
 
     def seen(self, rows: Rows, side: Side) -> Array:
         """A mask of the complete rows in which a side meets only categories that the fit saw."""

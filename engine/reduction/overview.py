@@ -79,10 +79,10 @@ class Overview(NamedTuple):
         totals = Totals.of(rows)
         every_row = cls(totals, root, weight_range, rows, np.ones(len(uniforms)), uniforms, quota)
         if isinstance(rows.basis.X, CompactDesign):
-            # A bound on the leverage rules out most rows before their columns are built.
+            # A bound on the leverage rules out most rows before their columns are built. The exact
+            # leverage thins the others when blocks merge.
             lengths = rows.basis.X.length_bounds(_whitener(root).T)
-            candidates = every_row._thinned_by(lengths**2 * rows.frequency, totals)
-            return candidates._thinned(totals, root)
+            return every_row._thinned_by(lengths**2 * rows.frequency, totals)
         return every_row._thinned(totals, root)
 
     @classmethod

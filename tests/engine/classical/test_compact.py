@@ -37,7 +37,7 @@ def designs(request):
     """Both forms of the design, for new rows of which many lie beyond the fitted range."""
     formula = pmq.ALD(request.param, table(0, 400), 0.5)._setup.table.design.formula
     rows = Rows.of(table(1, 3000, reach=2), formula.columns)
-    compact = formula.design(rows, compact=True)
+    compact = formula.compact_design(rows)
     assert isinstance(compact, CompactDesign)
     return compact, formula.design(rows)
 

@@ -121,9 +121,13 @@ def test_the_force_is_the_gradient_of_the_log_density(rng):
     np.testing.assert_allclose(force @ factor.start.scale, slopes, atol=1e-4)
 
 
-def test_samplers_agree_where_the_posterior_meets_its_walls():
+@pytest.mark.parametrize("has_short_paths", [False, True])
+def test_samplers_agree_where_the_posterior_meets_its_walls(has_short_paths, monkeypatch):
+    most_leaps = 0 if has_short_paths else np.inf
+    monkeypatch.setattr("pymc_quantile.samplers.hamiltonian.MAX_SMOOTH_LEAPS", most_leaps)
     built = pmq.LID("y ~ x", DATA[:60], TAU, knots=3)
-    hmc, dram = (built.fit(2500, sampler=name, random_seed=1) for name in ("hmc", "dram"))
+    hmc = built.fit(2500, sampler="hmc", random_seed=1)
+    dram = built.fit(10_000, sampler="dram", random_seed=1)
     draws, reference = (draws_of(fit.idata, "theta", "posterior_unadjusted") for fit in (hmc, dram))
     # One visit to a long tail can move an SD by a sixth, and hardly moves a quantile.
     gaps = np.subtract(*(np.quantile(d, [0.1, 0.5, 0.9], axis=0) for d in (draws, reference)))
