@@ -83,12 +83,12 @@ def coordinate(factor: Factor, plan: Plan, rng: np.random.Generator) -> Draws:
 
     The first builds a tally, and the second gives the log likelihood from its running totals.
     """
-    sweeps = Sweeps(factor)
-    transition = Transition("coordinate", sweeps.make_move, sweeps.cost, refit=sweeps.refit)
+    planner = SweepPlanner(factor)
+    transition = Transition("coordinate", planner.make_move, planner.cost, refit=planner.refit)
     return Chains(transition, factor.density, factor.start, plan, rng).run()
 
 
-class Sweeps:
+class SweepPlanner:
     """Plans the sweeps, which visit an axis more often if the first draws moved slowly along it.
 
     The first draws come from sweeps that visit each axis once. A slice sampler has no step size.
