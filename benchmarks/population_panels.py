@@ -67,8 +67,8 @@ PLACEBOS = {
         "lwage ~ fake + married | nr + year",
         partial(shuffled, "nr", 150, "union"),
     ),
-    "Produc, a law": Placebos(
-        "Ecdat/Produc", "np.log(emp) ~ fake | state + year", partial(placebo_law, "state", "year")
+    "Guns, a law": Placebos(
+        "AER/Guns", "np.log(violent) ~ fake | state + year", partial(placebo_law, "state", "year")
     ),
     "PSID7682, random": Placebos(
         "AER/PSID7682",
