@@ -2,14 +2,13 @@
 
 Here the *shift* u is the sum of a row's group effects, and the *spread* s is its groups' multiplier
 of the error. The *width* w(x) is about linear in the covariates. The error e comes from a mixture
-of three normals and a Cauchy, whose skew changes with a linear function of the covariates called
-the *tilt*.
+of three normals and a Cauchy, in which each normal's mean and SD follow the covariates too.
 
 This model describes the whole distribution. So, unlike a working likelihood for one quantile, it
 knows how much of a row's distance from its neighbours is noise. Each sweep leaves a *completed*
 response, `x'b + w(x) e`, which is free of group effects, and of any censoring.
 
-In shapes, n counts the rows, p the covariates, L the quantile levels, and M the sweeps. There are F
+In shapes, n counts the rows, p the covariates, and M the sweeps. There are F
 factors, or ways to group the rows, with K effects in all, at most Q in a group, and S spreads. W
 (n, K) is the sparse design of the effects. Gamma means the d coefficients in an orthonormal basis
 of the fit's whole design. A `Membership` holds each row's group under every factor, and a factor is
@@ -57,11 +56,10 @@ from pymc_quantile.extensions.groups.imputing.covariance import (
 )
 from pymc_quantile.extensions.groups.imputing.lines import draw_lines
 from pymc_quantile.extensions.groups.imputing.noise import (
-    CAUCHY,
     NORMAL_MAD,
     Noise,
     draw_mixture,
-    quantile,
+    fill_slopes,
     simulate,
 )
 from pymc_quantile.extensions.groups.imputing.sd_prior import (
@@ -100,9 +98,9 @@ class ImputingModel(NamedTuple):
     scale: float  # The scale of the prior on the random effects' covariance.
     has_sd_prior: Array  # (F,): whether the user chose another prior for each factor's SD
     sd_priors: Array | None  # (F, points): a table of each such prior, or None if there are none
-    # The last two fields serve only to record imputations, and are empty during tuning.
-    tau: Array  # (L,)
-    to_gamma: Array  # (d, n): takes a value for each row to the gamma of its linear fit
+    # (d, n): takes a value for each row to the gamma of its linear fit. It serves only to record
+    # imputations, and is empty during tuning.
+    to_gamma: Array
 
 
 class Chain(NamedTuple):
@@ -141,10 +139,9 @@ class Sweeps(NamedTuple):
     spreads: Array  # (M, S)
     spread_sds: Array  # (M, factors with spreads): the SD of each factor's log spreads
     removed: Array  # (M, n): the recorded y less the completed response
-    # (M, 3, d): the gamma of three lines, which are x'b less the median regression, w(x), and w(x)
-    # times the tilt.
-    lines: Array
-    quantiles: Array  # (M, L, 2): these multiples of the last two lines give quantiles of w(x) e
+    lines: Array  # (M, 2, d): the gamma of x'b less the median regression, and that of w(x)
+    mixtures: Array  # (M, 3, 4): the shares, means and SDs of the components of e
+    slopes: Array  # (M, 8, covariates): the slopes of the lines that act on the errors
     # (M / SWEEPS_PER_SIMULATION, n): y less a completed response whose errors e are new draws from
     # the model.
     simulated_removed: Array
@@ -161,7 +158,7 @@ def start(
     """A chain at a robust starting point, for the residuals y (n,) of a median regression.
 
     The design's first `location_columns` enter x'b. Any others affect only the errors' width and
-    skew. The errors start as y less each group's median, so that one wild row starts as noise and
+    shape. The errors start as y less each group's median, so that one wild row starts as noise and
     a wild group as an effect. `sd_priors` has the log density of any prior that the user chose for
     the SD of a factor's standardised effects, by the factor's number.
 
@@ -210,7 +207,6 @@ def start(
         scale=scale,
         has_sd_prior=tables.any(axis=1),
         sd_priors=tables if sd_priors else None,
-        tau=np.empty(0),
         to_gamma=np.empty((0, len(y))),
     )
     starting_sds = [0.0 if has_flat_prior else scale for has_flat_prior in is_flat]
@@ -232,8 +228,9 @@ def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) ->
         spreads=np.empty((count, len(chain.spreads.logs))),
         spread_sds=np.empty((count, len(chain.spreads.sds))),
         removed=np.empty((count, row_count)),
-        lines=np.empty((count, 3, len(model.to_gamma))),
-        quantiles=np.empty((count, len(model.tau), 2)),
+        lines=np.empty((count, 2, len(model.to_gamma))),
+        mixtures=np.empty((count, 3, len(chain.noise.shares))),
+        slopes=np.empty((count, *chain.noise.lines.shape)),
         simulated_removed=np.empty((math.ceil(count / SWEEPS_PER_SIMULATION), row_count)),
     )
     _sweep(*chain, record, tuning, rng)
@@ -260,8 +257,8 @@ def _sweep(
     `censored` is None, its steps are not compiled.
     """
     for sweep in range(len(record.effects)):
-        cumulative = draw_lines(noise, errors, tuning, rng)
-        mean, precision = draw_mixture(noise, errors, cumulative, rng)
+        rows = draw_lines(noise, errors, tuning, rng)
+        mean, precision = draw_mixture(noise, rows, rng)
         draw_spreads(spreads, noise, errors, mean, precision, tuning, rng)
         if censored is not None:
             draw_censored(censored, y, errors, mean, precision, rng)
@@ -313,18 +310,16 @@ def _record_completion(
     sweep: int,
     rng: np.random.Generator,
 ) -> None:
-    """Record what this sweep takes out of y to complete it, and the model's quantiles of the rest.
+    """Record what this sweep takes out of y to complete it, and the model of what is left.
 
-    Each row's error is `centred + mean`. The quantiles of e are taken to be linear in the tilt,
-    through their values at one SD of the tilt to either side of zero.
+    Each row's error is `centred + mean`.
     """
     effects = record.effects[sweep]
     removed = record.removed[sweep]
     workspace = noise.workspace[0]
     location = workspace[0]
     width = workspace[1]
-    tilted_width = workspace[2]
-    group_spread = workspace[3]
+    group_spread = workspace[2]
     fill_detrended_spreads(spreads, record.spreads[sweep], group_spread)
     copy_to(record.spread_sds[sweep], spreads.sds)
     average = dot(model.shares, effects)  # The fixed effects' average belongs to the intercept.
@@ -337,22 +332,18 @@ def _record_completion(
         location[i] = y[i] - removed[i] - error
         width[i] = noise.spread[i] * inverse_spread
         removed[i] += error * (1 - inverse_spread)
+    fill_slopes(noise, noise.lines, record.slopes[sweep])
     if sweep % SWEEPS_PER_SIMULATION == 0:
         simulated = record.simulated_removed[sweep // SWEEPS_PER_SIMULATION]
-        simulate(noise, simulated, rng)
+        simulate(noise, record.slopes[sweep], simulated, rng)
         for i in range(len(y)):
             simulated[i] = y[i] - location[i] - width[i] * simulated[i]
-    multiply(tilted_width, width, noise.tilt)
     for k in range(len(model.to_gamma)):
-        for line in range(3):  # The three lines are the first three rows of the workspace.
-            record.lines[sweep, line, k] = dot(model.to_gamma[k], workspace[line])
-
-    tilt_sd = math.sqrt(dot(noise.tilt, noise.tilt) / len(y)) + 1e-3 * noise.sds[CAUCHY]
-    for j, tau in enumerate(model.tau):
-        low = quantile(noise, tau, -tilt_sd)
-        high = quantile(noise, tau, tilt_sd)
-        record.quantiles[sweep, j, 0] = (low + high) / 2
-        record.quantiles[sweep, j, 1] = (high - low) / (2 * tilt_sd)
+        record.lines[sweep, 0, k] = dot(model.to_gamma[k], location)
+        record.lines[sweep, 1, k] = dot(model.to_gamma[k], width)
+    copy_to(record.mixtures[sweep, 0], noise.shares)
+    copy_to(record.mixtures[sweep, 1], noise.means)
+    copy_to(record.mixtures[sweep, 2], noise.sds)
 
 
 @jit

@@ -5,9 +5,7 @@ the *spread* s is its groups' multiplier of the error, the *width* w(x) scales t
 covariates, and e comes from a mixture. Each sweep is one imputation. It leaves a *completed*
 response `x'b + w(x) e`, which is free of group effects. There are three stages.
 
-1. Tuning finds the mixture. Many mixtures have nearly the same shape, and a chain would wander
-   among them for thousands of sweeps. So a few imagined rows *anchor* it to the one that tuning
-   finds. Tuning ignores the user's seed, which makes the anchor a function of the data alone.
+1. Tuning finds the mixture, and how its shape changes with the covariates: see `tuning.py`.
 2. The first few imputations, called the *copies*, give the tables whose posterior is sampled.
 3. Every later imputation is fitted by one Newton step, until the estimates are precise enough.
 
@@ -30,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.engine.arrays import Array, fixed_rng
+from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.equations.equations import Equations
 from pymc_quantile.engine.equations.solutions import solve
 from pymc_quantile.engine.threads import in_parallel
@@ -47,24 +45,14 @@ from pymc_quantile.extensions.groups.imputing.chain import (
 )
 from pymc_quantile.extensions.groups.imputing.correlated import CorrelatedEffects
 from pymc_quantile.extensions.groups.imputing.drift import without_drift
+from pymc_quantile.extensions.groups.imputing.shape import linear_quantiles
 from pymc_quantile.extensions.groups.imputing.spreads import fill_detrended_spreads
+from pymc_quantile.extensions.groups.imputing.tuning import tuned
 from pymc_quantile.extensions.groups.membership import Membership
 from pymc_quantile.samplers.plan import Plan
 
 CHAINS = 2
 STAGE = "imputing effects"  # The label of the progress bar.
-
-# Tuning has two phases, each of which is a number of short rounds.
-TUNING_ROUNDS = 25
-AVERAGED_ROUNDS = 8  # The anchor is the mixture's average over this many final rounds of a phase.
-SWEEPS_PER_ROUND = 4
-LARGE_TABLE_ROWS = 50_000  # From this size on, a round has half as many sweeps.
-EXACT_FIT_SHARE = 1e-10  # Errors below this share of the effects' prior scale are rounding error.
-# The anchor's imagined rows are a share of the real ones. The errors' shape matters less in larger
-# groups, so the share grows with the number of rows for each effect, between two limits.
-ANCHOR_SHARE_PER_ROW = 0.01
-MIN_ANCHOR_SHARE = 0.02
-MAX_ANCHOR_SHARE = 0.16
 
 # The copies are stacked into one table, whose size limits their number. There is always one.
 BURN_IN_SWEEPS = 20
@@ -175,7 +163,7 @@ class Imputer:
         censored = Censored.of(residuals, directions)
         y = censored.starting_responses(residuals, chain_rows.basis.Z) if censored else residuals
         chain = start(chain_rows, membership, y, censored, chain_columns, standardised_priors)
-        _tune(chain, membership, partial(report, STAGE, 0))
+        chain = tuned(chain, membership, partial(report, STAGE, 0))
         priors = _prior_precisions(chain, membership)
         self.tuned = Tuned(chain.y.copy(), chain.errors.copy(), priors)
 
@@ -185,10 +173,11 @@ class Imputer:
         row_spreads = np.empty(len(rows.y))
         fill_detrended_spreads(chain.spreads, np.empty(len(chain.spreads.logs)), row_spreads)
 
-        chain = chain._replace(model=chain.model._replace(tau=rows.tau.copy(), to_gamma=to_gamma))
+        chain = chain._replace(model=chain.model._replace(to_gamma=to_gamma))
+        slopes_to_gamma = chain.noise.Z @ to_gamma.T * np.mean(chain.noise.of_groups / row_spreads)
         chains = chain, chain.copy()
         self.runs = [
-            Run(tuned_chain, membership, correlated, stream, report)
+            Run(tuned_chain, membership, correlated, slopes_to_gamma, stream, report)
             for tuned_chain, stream in zip(chains, rng.spawn(CHAINS), strict=True)
         ]
         copy_effects, copy_removed = self._draw_copies(rows)
@@ -322,12 +311,15 @@ class Run:
         chain: Chain,
         membership: Membership,
         correlated: CorrelatedEffects | None,
+        slopes_to_gamma: Array,
         rng: np.random.Generator,
         report: Report,
     ) -> None:
         self.chain = chain
         self.membership = membership
         self.correlated = correlated
+        # (covariates, p): takes slopes of the errors' lines to gamma in a completed table.
+        self.slopes_to_gamma = slopes_to_gamma
         self.rng = rng
         self.report = report
 
@@ -380,7 +372,7 @@ class Run:
                     j = to_retain.index(self.count)
                     retained.effects[j] = sweeps.effects[sweep]
                     retained.spreads[j] = sweeps.spreads[sweep]
-                    retained.lines[j] = sweeps.lines[sweep, :2]
+                    retained.lines[j] = sweeps.lines[sweep]
                 self.count += 1
 
     def _record_fits(self, newton: Newton, sweeps: Sweeps) -> None:
@@ -400,12 +392,18 @@ class Run:
 
         fitted = gamma + completion.shift(sweeps.effects)[:, None]
         steady = gamma + completion.shift(sweeps.expected)[:, None]
-        modelled = sweeps.lines[:, :1] + sweeps.quantiles @ sweeps.lines[:, 1:]
-        self.gamma.append(np.array([fitted, steady, modelled]))
+        self.gamma.append(np.array([fitted, steady, self._modelled(sweeps, completion.rows.tau)]))
 
         with_simulation = slice(None, None, SWEEPS_PER_SIMULATION)
         simulated = completion.responses(sweeps.effects[with_simulation], sweeps.simulated_removed)
         self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
+
+    def _modelled(self, sweeps: Sweeps, tau: Array) -> Array:
+        """The gamma (sweeps, L, p) of the imputing model's own quantiles."""
+        quantiles, slopes = linear_quantiles(sweeps.mixtures, sweeps.slopes, tau)
+        location = sweeps.lines[:, :1]
+        width = sweeps.lines[:, 1:]
+        return location + quantiles[..., None] * width + slopes @ self.slopes_to_gamma
 
     def _advance(self, count: int) -> Sweeps:
         """Run this many sweeps, and centre each factor's fixed effects in their record."""
@@ -435,37 +433,6 @@ class Run:
 def _rescaled(log_density: Callable[[Array], Array], unit: float, sd: Array) -> Array:
     """A log density of SDs in the data's units, at SDs that are measured in this `unit`."""
     return log_density(unit * sd)
-
-
-def _tune(chain: Chain, membership: Membership, report: Callable[[], None]) -> None:
-    """Find the errors' mixture and anchor it: first with one shape, then with a varying skew."""
-    rng = fixed_rng(len(chain.y))
-    noise = chain.noise
-    share = ANCHOR_SHARE_PER_ROW * len(chain.y) / membership.size
-    share = np.clip(share, MIN_ANCHOR_SHARE, MAX_ANCHOR_SHARE)
-    noise.anchor[:] = _settled_moments(chain, rng, report) * share * noise.weights.sum()
-    chain.spreads.separate(membership, noise)
-    noise.start_tilting()
-    noise.anchor[:] = _settled_moments(chain, rng, report) * share * noise.weights.sum()
-
-
-def _settled_moments(chain: Chain, rng: np.random.Generator, report: Callable[[], None]) -> Array:
-    """Run one phase of tuning, and return the mixture's moments averaged over its last rounds."""
-    sweep_count = SWEEPS_PER_ROUND if len(chain.y) < LARGE_TABLE_ROWS else SWEEPS_PER_ROUND // 2
-    moments = []
-    for _ in range(TUNING_ROUNDS):
-        report()
-        chain.noise.tune(chain.errors)
-        chain.spreads.tune()
-        if not chain.noise.unit > EXACT_FIT_SHARE * chain.model.scale:
-            raise ValueError(
-                "The terms and the group effects fit most responses exactly, so there is no spread "
-                "to model. Does the response vary within groups? If it was rounded or is a count, "
-                "pass its unit as resolution=."
-            )
-        advance(chain, sweep_count, True, rng)
-        moments.append(chain.noise.moments)
-    return np.mean(moments[-AVERAGED_ROUNDS:], axis=0)
 
 
 def _prior_precisions(chain: Chain, membership: Membership) -> list[Array]:

@@ -1,13 +1,14 @@
 """A Metropolis step for how the imputing model's errors depend on the covariates.
 
 A row's error is `s w(x) e`, where the spread s is its groups' multiplier of the error, and e comes
-from a mixture of three normals and a Cauchy. Three linear functions of the p covariates, called
-*lines*, act on it. The *shift* moves the whole error, the *spread* line gives the width w(x), and
-the *tilt* moves the mixture's widest normal, which changes the skew.
+from a mixture of three normals and a Cauchy. Eight linear functions of the p covariates, called
+*lines*, act on it. The *shift* moves the whole error, and the *spread* line gives the width w(x).
+Each normal also has a *tilt*, which moves its mean, and a *stretch*, which widens it.
 
-The three lines can nearly stand in for one another, and given each row's component of the mixture
-they could hardly move. So they are drawn together, with the components summed out. A proposal is a
-share of Newton's step toward the mode, plus normal noise.
+The lines can nearly stand in for one another, and given each row's component of the mixture they
+could hardly change. So they are drawn together, with the components summed out. A proposal is a
+share of Newton's step toward the mode, plus normal noise, in r combinations of the lines that are
+called *moves*. Each row's component is then drawn given the lines.
 
 The imputing model is the one from which group effects are drawn. `Noise` holds the current state of
 its errors' distribution, and n counts the rows.
@@ -26,180 +27,272 @@ from pymc_quantile.engine.triangular import factorise, solve_lower, solve_upper
 from pymc_quantile.extensions.groups.imputing.noise import (
     BEND,
     CAUCHY,
+    COMPONENT,
+    FIRST_STRETCH,
+    FIRST_TILT,
+    LINES,
+    NARROWING,
+    NORMALS,
     SHIFT,
     SPREAD,
+    STRETCH_BEND,
     TILT,
-    WIDE,
     Noise,
+    bent,
+    fill_slopes,
+    stretched,
 )
 
-SPREAD_SD = 0.5  # The prior SD of each slope of the width w(x), on standardised covariates.
 TARGET_ACCEPTANCE = 0.6  # Tuning adjusts the length of the steps to accept this share of them.
+# The likelihood is evaluated for this many rows at a time, so that its arrays stay in cache. Each
+# loop over those rows is short and has no branch, so that the compiler can vectorise it.
+BLOCK = 256
 
 
 class Point(NamedTuple):
-    """The posterior at one value of the three lines, and its local normal approximation.
+    """The posterior at one value of the lines, and its local normal approximation in the moves.
 
     Each line is measured along its p axes in `Noise.axes`. The approximation treats those axes as
-    independent, and gives them all the same precision (3, 3) across the three lines.
+    independent, and the rows as giving all of them the same information (r, r) about the moves.
     """
 
     log_density: float
-    root: Array  # (3, 3): the lower Cholesky root of that precision
-    gradient: Array  # (p, 3): in coordinates where that precision is the identity
-    rows: Array  # (3, n): each row's shifted error, its spread s w(x), and its tilt
-    cumulative: Array  # (3, n): the probability that an error is from each normal or an earlier one
+    roots: Array  # (p, r, r): the lower Cholesky root of that information plus the prior's
+    gradient: Array  # (p, r): in coordinates where each of those precisions is the identity
+
+
+class Block(NamedTuple):
+    """What is computed for a block of B rows, at one value of the lines."""
+
+    # (8, B): the value of each line. A tilt's is then replaced by the tilt itself, and a stretch's
+    # by the inverse of the factor on its normal's SD.
+    values: Array
+    scores: Array  # (8, B): the derivative of each row's log likelihood in each line
+    densities: Array  # (4, B): the density of e under each normal, times its share; then the total
+    e: Array  # (B,): the standardised errors
+    inverse_scale: Array  # (B,): the slope of log w(x) in its line, which is about 1 / w(x)
+    inverse_spread: Array  # (B,): 1 / (s w(x))
 
 
 @jit
 def draw_lines(noise: Noise, errors: Array, tuning: bool, rng: np.random.Generator) -> Array:
     """Take one Metropolis step for the lines, which changes `noise` and `errors` (n,) in place.
 
-    Returns the probability (3, n) that each error is now from each normal or an earlier one.
+    Returns what the lines now imply for each row (5, n), including a draw of its component.
     """
-    current = _point(noise, noise.lines, errors, noise.workspace[0])
+    rows = noise.workspace[0]
+    proposed_rows = noise.workspace[1]
+    # A uniform number picks each row's component, under whichever lines are kept.
+    for i in range(len(errors)):
+        rows[COMPONENT, i] = rng.random()
+    copy_to(proposed_rows[COMPONENT], rows[COMPONENT])
+
+    current = _point(noise, noise.lines, errors, rows)
     step = noise.step[0]
     variance = step * (2 - step)
-    move = np.empty(current.gradient.shape)
+    term_count, move_count = current.gradient.shape
+    change = np.empty((term_count, move_count))
     lines = noise.lines.copy()
     squared_noise = 0.0
-    for k in range(len(move)):
-        for line in range(3):
+    for j in range(term_count):
+        for move in range(move_count):
             normal = rng.standard_normal()
-            move[k, line] = step * current.gradient[k, line] + math.sqrt(variance) * normal
+            change[j, move] = step * current.gradient[j, move] + math.sqrt(variance) * normal
             squared_noise += normal**2
-        solve_upper(current.root, move[k])
-        for line in range(3):
-            add_to(lines[line], move[k, line], noise.axes[line, k])
+        solve_upper(current.roots[j], change[j])
+        for move in range(move_count):
+            for line in range(LINES):
+                lines[line, j] += change[j, move] * noise.moves[move, line]
 
-    # The Hastings ratio needs the noise with which the reverse move would be proposed.
-    proposed = _point(noise, lines, errors, noise.workspace[1])
+    # The Hastings ratio needs the noise with which the reverse step would be proposed.
+    proposed = _point(noise, lines, errors, proposed_rows)
     squared_reverse_noise = 0.0
-    for k in range(len(move)):
-        for line in range(3):
-            reverse_noise = step * proposed.gradient[k, line]
-            for later in range(line, 3):
-                reverse_noise += move[k, later] * proposed.root[later, line]
+    log_root_ratio = 0.0
+    for j in range(term_count):
+        for move in range(move_count):
+            reverse_noise = step * proposed.gradient[j, move]
+            for later in range(move, move_count):
+                reverse_noise += change[j, later] * proposed.roots[j, later, move]
             squared_reverse_noise += reverse_noise**2 / variance
+            log_root_ratio += math.log(proposed.roots[j, move, move] / current.roots[j, move, move])
     gain = proposed.log_density - current.log_density
-    log_ratio = gain + (squared_noise - squared_reverse_noise) / 2
-    for line in range(3):
-        log_ratio += len(move) * math.log(proposed.root[line, line] / current.root[line, line])
+    log_ratio = gain + log_root_ratio + (squared_noise - squared_reverse_noise) / 2
 
-    if tuning:  # Far from the mode the reverse move is improbable, so any gain is accepted.
+    if tuning:  # Far from the mode the reverse step is improbable, so any gain is accepted.
         log_ratio = max(log_ratio, gain)
         acceptance = math.exp(min(log_ratio, 0))
         noise.step[0] = min(step * math.exp((acceptance - TARGET_ACCEPTANCE) / 4), 1)
     if not math.log(rng.random()) < log_ratio:
-        return current.cumulative
+        return rows
     # The shift's slopes are not stored, since the errors have taken them up.
-    copy_to(noise.lines[SPREAD], lines[SPREAD])
-    copy_to(noise.lines[TILT], lines[TILT])
-    copy_to(errors, proposed.rows[SHIFT])
-    copy_to(noise.spread, proposed.rows[SPREAD])
-    copy_to(noise.tilt, proposed.rows[TILT])
-    return proposed.cumulative
+    for line in range(SPREAD, LINES):
+        copy_to(noise.lines[line], lines[line])
+    copy_to(errors, proposed_rows[SHIFT])
+    copy_to(noise.spread, proposed_rows[SPREAD])
+    return proposed_rows
 
 
 @jit
-def _point(noise: Noise, lines: Array, errors: Array, workspace: Array) -> Point:
-    """Evaluate the posterior at these `lines` (3, p), using a `workspace` (11, n) for the rows.
+def _point(noise: Noise, lines: Array, errors: Array, rows: Array) -> Point:
+    """Evaluate the posterior at these `lines` (8, p), and fill in what they imply for the `rows`.
 
-    The precision is the weighted sum of the outer products of the rows' scores, plus the prior's.
+    The rows' information is the weighted sum of the outer products of their scores.
     """
-    rows = workspace[:3]
-    scores = workspace[3:6]
-    cumulative = workspace[6:9]
-    weighted = workspace[9]
-    for line in range(3):
-        project(noise.Z, lines[line], rows[line])
-    log_density = _log_likelihood(noise, errors, rows, scores, cumulative, workspace[10])
-
-    # These are the prior precisions of each line's slopes. The shift's prior is all but flat.
-    tilt_precision = max(len(noise.Z), 1) / (noise.tilt_sd[0] * noise.sds[CAUCHY]) ** 2
-    prior = 1e-5 / noise.sds[CAUCHY] ** 2, 1 / SPREAD_SD**2, tilt_precision
+    moves = noise.moves
     term_count = len(noise.Z)
-    slope_gradient = np.empty(term_count)
-    gradient = np.empty((term_count, 3))
-    root = np.empty((3, 3))  # It holds the precision, until that is factorised.
-    for line in range(3):
-        multiply(weighted, noise.weights, scores[line])
-        for k in range(term_count):
-            slope_gradient[k] = dot(weighted, noise.Z[k]) - prior[line] * lines[line, k]
-        for k in range(term_count):
-            gradient[k, line] = dot(noise.axes[line, k], slope_gradient)
-        for other in range(line + 1):
-            root[line, other] = dot(weighted, scores[other]) + prior[line] * (line == other)
-        log_density -= prior[line] * dot(lines[line], lines[line]) / 2
-    factorise(root, 0.0)
-    for k in range(term_count):
-        solve_lower(root, gradient[k])
-    return Point(log_density, root, gradient, rows, cumulative)
+    slopes = np.empty((LINES, term_count))
+    fill_slopes(noise, lines, slopes)
+    block = Block(
+        values=np.empty((LINES, BLOCK)),
+        scores=np.empty((LINES, BLOCK)),
+        densities=np.empty((NORMALS + 1, BLOCK)),
+        e=np.empty(BLOCK),
+        inverse_scale=np.empty(BLOCK),
+        inverse_spread=np.empty(BLOCK),
+    )
+    Z = np.empty((term_count, BLOCK))
+    move_scores = np.empty((len(moves), BLOCK))
+    slope_gradient = np.zeros((len(moves), term_count))
+    information = np.zeros((len(moves), len(moves)))
+    log_density = 0.0
+    for start in range(0, len(errors), BLOCK):
+        size = min(BLOCK, len(errors) - start)
+        weights = noise.weights[start:]
+        for j in range(term_count):
+            copy_to(Z[j][:size], noise.Z[j][start:])
+        for line in range(LINES):
+            project(Z, slopes[line], block.values[line][:size])
+        _standardise(noise, errors, rows, start, size, block)
+        _fill_densities_and_scores(noise, size, block)
+        _pick_components(rows, start, size, block)
+
+        scratch = block.e[:size]
+        multiply(scratch, block.densities[NORMALS], block.inverse_spread)
+        log_density += _sum_of_logs(scratch, weights)
+        for move in range(len(moves)):
+            project(block.scores, moves[move], move_scores[move][:size])
+            multiply(scratch, weights, move_scores[move])
+            for j in range(term_count):
+                slope_gradient[move, j] += dot(scratch, Z[j])
+            for other in range(move + 1):
+                information[move, other] += dot(scratch, move_scores[other])
+
+    gradient = np.empty((term_count, len(moves)))
+    roots = np.empty((term_count, len(moves), len(moves)))
+    for j in range(term_count):
+        root = roots[j]  # It holds the precision, until that is factorised.
+        for move in range(len(moves)):
+            gradient[j, move] = dot(noise.axes[min(move, SPREAD), j], slope_gradient[move])
+            copy_to(root[move], information[move])
+        for line in range(LINES):
+            log_density -= noise.prior[line, j] * lines[line, j] ** 2 / 2
+            for move in range(len(moves)):
+                pull = noise.prior[line, j] * moves[move, line]
+                gradient[j, move] -= pull * lines[line, j]
+                for other in range(move + 1):
+                    root[move, other] += pull * moves[other, line]
+        factorise(root, 0.0)
+        solve_lower(root, gradient[j])
+    return Point(log_density, roots, gradient)
 
 
 @lean
-def _log_likelihood(
-    noise: Noise, errors: Array, rows: Array, scores: Array, cumulative: Array, density: Array
-) -> float:
-    """The weighted log likelihood of the errors, up to a constant, with the components summed out.
+def _standardise(
+    noise: Noise, errors: Array, rows: Array, start: int, size: int, block: Block
+) -> None:
+    """Shift the errors of the `size` rows from `start` on, and divide them by their s w(x)."""
+    errors = errors[start:]
+    of_groups = noise.of_groups[start:]
+    shifted = rows[SHIFT][start:]
+    spread = rows[SPREAD][start:]
+    for i in range(size):
+        width, row_scale = bent(1 + block.values[SPREAD, i], BEND)
+        spread[i] = of_groups[i] * width
+        block.inverse_scale[i] = 1 / row_scale
+    for i in range(size):
+        shifted[i] = errors[i] - block.values[SHIFT, i]
+        block.inverse_spread[i] = 1 / spread[i]
+    multiply(block.e[:size], shifted, block.inverse_spread)
 
-    `rows` (3, n) comes in with the value of each line at each row, and leaves with each row's
-    shifted error, spread and tilt. `scores` (3, n) is filled with the derivative of each row's log
-    likelihood in each line, and `cumulative` (3, n) with the components' cumulative probabilities.
+
+@lean
+def _fill_densities_and_scores(noise: Noise, size: int, block: Block) -> None:
+    """Fill in the densities and the scores of the block's first `size` rows.
+
+    Each score is first summed over the components as a derivative of the total density.
     """
-    shares = noise.shares
-    means = noise.means
-    sds = noise.sds
-    balance = noise.balance[0]
-    # The suffixes 0 to 2 stand for the normals, and 3 for the Cauchy.
-    inverse_sd_0 = 1 / sds[0]
-    inverse_sd_1 = 1 / sds[1]
-    inverse_sd_2 = 1 / sds[WIDE]
-    inverse_sd_3 = 1 / sds[CAUCHY]
-    peak_0 = shares[0] * inverse_sd_0
-    peak_1 = shares[1] * inverse_sd_1
-    peak_2 = shares[WIDE] * inverse_sd_2
-    peak_3 = shares[CAUCHY] * inverse_sd_3 * math.sqrt(2 / math.pi)
-    mean_1 = means[1]
-    mean_2 = means[WIDE]
-    # The width is a hyperbola, which follows its line where that is well above zero.
-    for i in range(len(errors)):
-        line = 1 + rows[SPREAD, i]
-        root = math.sqrt(line * line + 4 * BEND**2)
-        rows[SHIFT, i] = errors[i] - rows[SHIFT, i]
-        rows[SPREAD, i] = noise.of_groups[i] * (line + root) / 2
-        scores[SPREAD, i] = 1 / root
-    for i in range(len(errors)):
-        inverse_spread = 1 / rows[SPREAD, i]
-        e = rows[SHIFT, i] * inverse_spread + balance * rows[TILT, i]
-        z_0 = e * inverse_sd_0
-        z_1 = (e - mean_1) * inverse_sd_1
-        z_3 = e * inverse_sd_3
-        z_2 = (e - mean_2 - rows[TILT, i]) * inverse_sd_2
-        cauchy = 1 / (1 + z_3 * z_3)
-        f_0 = peak_0 * _bell(z_0)
-        f_1 = peak_1 * _bell(z_1)
-        f_2 = peak_2 * _bell(z_2)
-        total = f_0 + f_1 + f_2 + peak_3 * cauchy
-        inverse_total = 1 / total
+    values, scores, densities, e, inverse_scale, inverse_spread = block
+    total = densities[NORMALS]
+    e_score = scores[SHIFT]  # This is minus the derivative in e.
+    shape_score = scores[SPREAD]  # This is the derivative in the log of all tilts and stretches.
+    inverse_unit = 1 / noise.sds[CAUCHY]
+    peak = noise.shares[CAUCHY] * inverse_unit * math.sqrt(2 / math.pi)
+    for i in range(size):
+        z = e[i] * inverse_unit
+        cauchy = 1 / (1 + z * z)
+        total[i] = peak * cauchy
+        e_score[i] = 2 * peak * cauchy * cauchy * z * inverse_unit
+        shape_score[i] = 0
 
-        # The score is minus the derivative of the log density in e.
-        wide_score = f_2 * z_2 * inverse_sd_2 * inverse_total
-        other_slopes = (
-            f_0 * z_0 * inverse_sd_0
-            + f_1 * z_1 * inverse_sd_1
-            + 2 * peak_3 * cauchy * cauchy * z_3 * inverse_sd_3
-        )
-        score = other_slopes * inverse_total + wide_score
-        scores[SHIFT, i] = score * inverse_spread
-        scores[TILT, i] = wide_score - balance * score
-        scores[SPREAD, i] *= score * rows[SHIFT, i] * inverse_spread - 1
+    for k in range(NORMALS):
+        share = noise.shares[k]
+        mean = noise.means[k]
+        inverse_sd = 1 / noise.sds[k]
+        density = densities[k]
+        tilt = values[FIRST_TILT + k]
+        narrowing = values[FIRST_STRETCH + k]
+        tilt_score = scores[FIRST_TILT + k]
+        stretch_score = scores[FIRST_STRETCH + k]
+        multiply(tilt[:size], tilt, inverse_scale)
+        for i in range(size):
+            stretch = narrowing[i] * inverse_scale[i]
+            factor, root = stretched(stretch)
+            narrowing[i] = (root - factor) * (1 / STRETCH_BEND**2)  # This equals 1 / factor.
+            stretch_score[i] = 1 / root
+            density[i] = stretch  # It is held here until the next loop.
+        for i in range(size):
+            stretch = density[i]
+            row_inverse_sd = narrowing[i] * inverse_sd
+            z = (e[i] - mean - tilt[i]) * row_inverse_sd
+            density[i] = share * row_inverse_sd * _bell(z)
+            tilt_score[i] = density[i] * z * row_inverse_sd
+            stretch_score[i] *= density[i] * (z * z - 1)
+            shape_score[i] += tilt_score[i] * tilt[i] + stretch_score[i] * stretch
+        add_to(total[:size], 1.0, density)
+        add_to(e_score[:size], 1.0, tilt_score)
 
-        cumulative[0, i] = f_0 * inverse_total
-        cumulative[1, i] = (f_0 + f_1) * inverse_total
-        cumulative[2, i] = (f_0 + f_1 + f_2) * inverse_total
-        density[i] = total * inverse_spread * sds[CAUCHY]
-    return _sum_of_logs(density, noise.weights)
+    # The width divides the error, the density, and the tilts and stretches.
+    to_line = values[SHIFT]
+    for i in range(size):
+        of_shape = shape_score[i] * (1 + values[SPREAD, i]) * inverse_scale[i]
+        shape_score[i] = e_score[i] * e[i] - total[i] - of_shape
+    for i in range(size):
+        inverse_total = 1 / total[i]
+        e_score[i] *= inverse_total * inverse_spread[i]
+        to_line[i] = inverse_total * inverse_scale[i]
+    for line in range(SPREAD, LINES):
+        multiply(scores[line][:size], scores[line], to_line)
+
+
+@lean
+def _pick_components(rows: Array, start: int, size: int, block: Block) -> None:
+    """Replace the uniform number of each row by the component that it picks, and note its shape."""
+    component = rows[COMPONENT][start:]
+    tilt = rows[TILT][start:]
+    narrowing = rows[NARROWING][start:]
+    densities = block.densities
+    values = block.values
+    for i in range(size):
+        u = component[i] * densities[NORMALS, i]
+        second = densities[0, i] + densities[1, i]
+        component[i] = 1.0 * (u > densities[0, i]) + (u > second) + (u > second + densities[2, i])
+    for i in range(size):
+        tilt[i] = 0
+        narrowing[i] = component[i] == CAUCHY
+    for k in range(NORMALS):
+        for i in range(size):
+            tilt[i] += (component[i] == k) * values[FIRST_TILT + k, i]
+            narrowing[i] += (component[i] == k) * values[FIRST_STRETCH + k, i]
 
 
 @lean

@@ -6,9 +6,10 @@ to stay positive. The standardised error e comes from a mixture of four componen
 for the shape, and a Cauchy for heavy tails and outliers. The first normal and the Cauchy are
 centred at zero.
 
-The skew of e can change with the covariates. The third normal, which is the wide one, moves by a
-linear function of them, called the *tilt*. All components move back by a share of the tilt, called
-the *balance*, so that the mixture's centre stays about where it was.
+The shape of e changes with the covariates, as it does wherever a quantile regression's slopes are
+more than a shift and a widening. Each normal has a *tilt*, which is added to its mean, and a
+*stretch*, which is the share by which its SD grows. Both are linear functions of the covariates
+divided by about w(x), so that each normal's mean and SD are linear in the units of the response.
 
 Given its component each error is normal, which makes the rest of a Gibbs sweep a linear model. In
 shapes, n counts the rows and p the covariates. *Tuning* is the chain's warm-up.
@@ -23,78 +24,95 @@ import numpy as np
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import weighted_gram
-from pymc_quantile.engine.compiled import jit
+from pymc_quantile.engine.compiled import jit, lean, project
 from pymc_quantile.engine.gaussian import matrix_power
 from pymc_quantile.engine.loss import spread
 
-COMPONENTS = 4
-WIDE = 2  # The position of the normal component that tilts.
-CAUCHY = 3  # The position of the Cauchy component, which follows the three normals.
+NORMALS = 3
+CAUCHY = NORMALS  # The position of the Cauchy component, which follows the normals.
+COMPONENTS = NORMALS + 1
 
-# Three linear functions of the covariates, called lines, shift the errors, widen them and tilt
-# them. These are their positions in `Noise.lines`.
-SHIFT, SPREAD, TILT = range(3)
+# Eight linear functions of the covariates, called lines, act on the errors. One shifts them, one
+# gives their width, and the others are the normals' tilts and stretches. These are their positions.
+SHIFT = 0
+SPREAD = 1
+FIRST_TILT = 2
+FIRST_STRETCH = FIRST_TILT + NORMALS
+LINES = FIRST_STRETCH + NORMALS
+TILTS = slice(FIRST_TILT, FIRST_STRETCH)
+STRETCHES = slice(FIRST_STRETCH, LINES)
+
+# What the lines imply for the rows is held in an array (5, n). Its first two entries are each row's
+# shifted error and its s w(x). The others are the component that was drawn for the row, that
+# component's tilt there, and the inverse of the factor by which it is stretched.
+COMPONENT, TILT, NARROWING = 2, 3, 4
+ROW_FIELDS = 5
 
 NORMAL_MAD = 0.6745  # The median absolute deviation of a standard normal.
 BEND = 0.1  # The width w(x) where its line reaches zero, if the typical width is one.
+STRETCH_BEND = 0.2  # In the same way, about the share of a normal's SD that a stretch of -1 leaves.
 
-# The priors of the mixture are in units of a typical error. They deter narrow components and gaps
+# The priors are in units of a typical error. Those of the mixture deter narrow components and gaps
 # between components, either of which would stall a chain.
 PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2  # The Dirichlet prior of the components' shares.
 PRIOR_VARIANCES = 0.4, 0.5, 1.5  # The prior guess at each normal's variance.
 PRIOR_ROWS = 8.0  # Each guess at a variance is worth this many rows.
 MEAN_SD = 0.6  # The prior SD of the second and third normals' means.
-TILT_SD = 0.3  # The prior SD of a typical row's tilt.
-UNTILTED_SD = 1e-3  # Early in tuning, this prior SD holds the tilt at about zero.
+# These are the prior SDs of the change in a line from an average row to one category, or to one
+# end of a continuous covariate.
+SPREAD_SD = 0.7
+TILT_SD = 0.4
+STRETCH_SD = 0.25
 
 
 class Noise(NamedTuple):
-    """One chain's current distribution of the errors. All but the first two fields change in place.
+    """One chain's current distribution of the errors. From `anchor` on, it changes in place.
 
     A single number is held in an array of shape (1,), so that compiled code can change it too.
     """
 
     Z: Array  # (p, n): centred covariates of unit variance, without a constant
     weights: Array  # (n,)
+    # (r, 8): the r combinations of the lines in which the chain moves. The first is the shift.
+    moves: Array
     # (4, 3): each component's sums of 1, e and e^2 over imagined rows, which act as a prior that
     # holds the mixture near the one that tuning found.
     anchor: Array
     shares: Array  # (4,): the probability of each component
     means: Array  # (4,)
     sds: Array  # (4,): the last is the Cauchy's scale, which is the size of a typical error
-    # (3, p): the slopes of the shift, the width and the tilt. The shift's are zero between sweeps,
-    # since the regression coefficients take them up.
+    # (2, p, p): two sets of p axes, about which the table gives equal information, and both it and
+    # the prior independent information. The first is for the shift, and the second for other lines.
+    axes: Array
+    # (8, p): each line's coordinates on its axes. The shift's are zero between sweeps, since the
+    # regression coefficients take them up.
     lines: Array
+    prior: Array  # (8, p): the prior precision of each coordinate
     spread: Array  # (n,): each row's s w(x)
     of_groups: Array  # (n,): each row's s
-    tilt: Array  # (n,)
-    tilt_sd: Array  # (1,): the prior SD of a typical row's tilt, in units of a typical error
-    balance: Array  # (1,): about the wide normal's share of the mixture
-    axes: Array  # (3, p, p): symmetric matrices, along whose columns each line's proposals move
-    step: Array  # (1,): the share of Newton's step that such a proposal takes
-    workspace: Array  # (2, 11, n): scratch arrays, which would be slow to allocate in each sweep
+    step: Array  # (1,): the share of Newton's step that a proposal for the lines takes
+    workspace: Array  # (2, 5, n): scratch arrays, which would be slow to allocate in each sweep
 
     @classmethod
     def start(cls, Z: Array, weights: Array, errors: Array) -> Noise:
-        """A symmetric mixture on the scale of these errors, which no covariate changes yet."""
+        """A symmetric mixture on the scale of these errors, of which only the width may change."""
         unit = spread(errors) / NORMAL_MAD
         term_count, row_count = Z.shape
         return cls(
             Z=Z,
             weights=weights,
+            moves=np.eye(LINES)[[SHIFT, SPREAD]],
             anchor=np.zeros((COMPONENTS, 3)),
             shares=np.full(COMPONENTS, 1 / COMPONENTS),
             means=np.zeros(COMPONENTS),
             sds=np.array([0.7, 1, 1.4, 1]) * unit,
-            lines=np.zeros((3, term_count)),
+            axes=np.tile(np.eye(term_count), (2, 1, 1)),
+            lines=np.zeros((LINES, term_count)),
+            prior=np.ones((LINES, term_count)),
             spread=np.ones(row_count),
             of_groups=np.ones(row_count),
-            tilt=np.zeros(row_count),
-            tilt_sd=np.full(1, UNTILTED_SD),
-            balance=np.zeros(1),
-            axes=np.tile(np.eye(term_count), (3, 1, 1)),
             step=np.ones(1),
-            workspace=np.empty((2, 11, row_count)),
+            workspace=np.empty((2, ROW_FIELDS, row_count)),
         )
 
     @property
@@ -109,158 +127,156 @@ class Noise(NamedTuple):
         """The size of a typical standardised error, in which the priors are stated."""
         return float(self.sds[CAUCHY])
 
-    def start_tilting(self) -> None:
-        """Let the mixture's skew follow the covariates from now on.
+    @property
+    def slopes(self) -> Array:
+        """The lines' slopes on the covariates. Shape (8, p)."""
+        return self.lines @ self.axes[SPREAD]
 
-        Of the two normals with free means, the one that reaches farther from the centre becomes the
-        wide one. If a central normal tilted, it would act as a second regression line.
-        """
-        distance = (self.means - self.shares @ self.means) ** 2 + self.sds**2
-        if distance[1] > distance[WIDE]:
-            for values in (self.shares, self.means, self.sds, self.anchor):
-                values[[1, WIDE]] = values[[WIDE, 1]]
-        self.tilt_sd[0] = TILT_SD
-        self.balance[0] = self.shares[WIDE]
+    def set_slopes(self, slopes: Array) -> None:
+        """Give the lines these slopes (8, p), by finding their coordinates on the present axes."""
+        self.lines[:] = np.linalg.solve(self.axes[SPREAD].T, slopes.T).T
 
     def tune(self, errors: Array) -> None:
-        """Match the unit to the current errors, and each line's proposals to its information."""
+        """Match the unit to the current errors, and the lines' axes and priors to their widths.
+
+        A line's prior penalises its square at each row, relative to the row's width, times the
+        row's leverage. A category's leverages sum to one, so it has the same prior whatever its
+        size. Otherwise a rare one could get a width of almost zero, which would stall the chain.
+        """
         self.sds[CAUCHY] = spread(errors / self.spread) / NORMAL_MAD
+        slopes = self.slopes
+        # A row's information about a line is inversely proportional to the square of its scale.
         width = self.spread / self.of_groups
-        # A row's information about each line is inversely proportional to the square of these.
-        row_scales = self.spread, width + BEND**2 / width, np.ones(len(width))
-        for axes, row_scale in zip(self.axes, row_scales, strict=True):
-            information = self.weights / row_scale**2
-            axes[:] = matrix_power(weighted_gram(self.Z, information / information.sum()), -0.5)
+        row_scales = width + BEND**2 / width
+        information = self.weights / row_scales**2
+        axes = self._whitening(information)
+        whitened = axes @ self.Z
+        leverages = np.einsum("ji,ji->i", whitened, whitened) * information / information.sum()
+        penalty = weighted_gram(whitened, leverages / row_scales**2)
+        penalties, rotation = np.linalg.eigh(penalty)
+        self.axes[SHIFT] = rotation.T @ self._whitening(self.weights / self.spread**2)
+        self.axes[SPREAD] = rotation.T @ axes
+        self.set_slopes(slopes)
+
+        self.prior[SHIFT] = 1e-5 / self.unit**2  # The shift's prior is all but flat.
+        self.prior[SPREAD] = penalties / SPREAD_SD**2
+        self.prior[TILTS] = penalties / (TILT_SD * self.unit) ** 2
+        self.prior[STRETCHES] = penalties / STRETCH_SD**2
+
+    def _whitening(self, weights: Array) -> Array:
+        """The symmetric matrix (p, p) that makes the covariates orthonormal under these weights."""
+        return matrix_power(weighted_gram(self.Z, weights / weights.sum()), -0.5)
+
+
+@lean
+def bent(line: float, bend: float) -> tuple[float, float]:
+    """A hyperbola that is positive, and follows its line where that is well above zero.
+
+    Returns its value, which is `bend` where the line is zero, and the inverse of its log's slope.
+    """
+    root = math.sqrt(line * line + 4 * bend**2)
+    return (line + root) / 2, root
+
+
+@lean
+def stretched(stretch: float) -> tuple[float, float]:
+    """The factor on a normal's SD, which is about `1 + stretch`, in the form that `bent` gives."""
+    return bent(1 - STRETCH_BEND**2 + stretch, STRETCH_BEND)
 
 
 @jit
-def draw_mixture(
-    noise: Noise, errors: Array, cumulative: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draw each error's component, and then the components' parameters.
+def draw_mixture(noise: Noise, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw the mixture's shares, and the normals' means and SDs, by their conjugate updates.
 
-    `cumulative` (3, n) has the probability that an error is from each normal or an earlier one.
-    Returns the mean (n,) and precision (n,) of each error, which is normal given its component.
+    `rows` (5, n) has each row's error and component. Returns the mean (n,) and precision (n,) of
+    each error, which is normal given that component.
     """
-    weights = noise.weights
-    spreads = noise.spread
-    tilts = noise.tilt
-    unit = noise.sds[CAUCHY]
-    row_count = len(errors)
-    balance = noise.balance[0]
-    sums = noise.anchor.copy()
-    component = noise.workspace[0, 0]
-    e = noise.workspace[0, 1]
+    shares = noise.shares
+    component = rows[COMPONENT]
+    row_count = len(component)
+    e = rows[SHIFT]
     mean = np.empty(row_count)
-    precision = np.ones(row_count)
+    precision = np.empty(row_count)
     for i in range(row_count):
-        component[i] = rng.random()
-    # This loop counts comparisons instead of branching, so that the compiler can vectorise it.
-    for i in range(row_count):
-        u = component[i]
-        component[i] = (
-            1.0 * (u > cumulative[0, i]) + (u > cumulative[1, i]) + (u > cumulative[2, i])
-        )
-        e[i] = errors[i] / spreads[i] - tilts[i] * ((component[i] == WIDE) - balance)
+        e[i] = e[i] / noise.spread[i] - rows[TILT, i]
+        precision[i] = rows[NARROWING, i] ** 2
+
+    total_share = 0.0
     for k in range(COMPONENTS):
-        size = 0.0
-        total = 0.0
-        squares = 0.0
+        # The last three sums weigh each row by its precision, relative to an unstretched row's.
+        count = noise.anchor[k, 0]
+        size = count
+        total = noise.anchor[k, 1]
+        squares = noise.anchor[k, 2]
         for i in range(row_count):
-            weight = weights[i] * (component[i] == k)
-            size = size + weight
-            total = total + weight * e[i]
-            squares = squares + weight * e[i] ** 2
-        sums[k, 0] += size
-        sums[k, 1] += total
-        sums[k, 2] += squares
+            weight = noise.weights[i] * (component[i] == k)
+            count = count + weight
+            size = size + weight * precision[i]
+            total = total + weight * precision[i] * e[i]
+            squares = squares + weight * precision[i] * e[i] ** 2
+        shares[k] = rng.standard_gamma(PRIOR_COUNTS[k] + count)
+        total_share += shares[k]
+        if k != CAUCHY:
+            _draw_normal(noise, k, count, size, total, squares, rng)
+    for k in range(COMPONENTS):
+        shares[k] /= total_share
+
     for i in range(row_count):
         if component[i] == CAUCHY:  # A Cauchy error is a normal one whose precision is random.
-            precision[i] = 2 * rng.standard_exponential() / (1 + (e[i] / unit) ** 2)
-    _draw_components(noise, sums, rng)
-
-    _, mean_1, mean_2, _ = noise.means
-    sd_0, sd_1, sd_2, _ = noise.sds
-    for i in range(row_count):
-        is_second = component[i] == 1
-        is_wide = component[i] == WIDE
-        normal_sd = sd_0 * (component[i] == 0) + sd_1 * is_second + sd_2 * is_wide
-        sd = normal_sd + unit * (component[i] == CAUCHY)
-        mean_of_e = mean_1 * is_second + mean_2 * is_wide + tilts[i] * (is_wide - balance)
-        mean[i] = mean_of_e * spreads[i]
-        precision[i] /= (sd * spreads[i]) ** 2
+            precision[i] = 2 * rng.standard_exponential() / (1 + (e[i] / noise.sds[CAUCHY]) ** 2)
+        k = int(component[i])
+        mean[i] = (noise.means[k] + rows[TILT, i]) * noise.spread[i]
+        precision[i] /= (noise.sds[k] * noise.spread[i]) ** 2
     return mean, precision
 
 
 @jit
-def _draw_components(noise: Noise, sums: Array, rng: np.random.Generator) -> None:
-    """Draw the mixture's shares, and the normals' means and SDs, by their conjugate updates.
-
-    `sums` (4, 3) has the weighted sums of 1, e and e^2 over the rows in each component.
-    """
-    shares = noise.shares
+def _draw_normal(
+    noise: Noise,
+    k: int,
+    count: float,
+    size: float,
+    total: float,
+    squares: float,
+    rng: np.random.Generator,
+) -> None:
+    """Draw the mean and SD of normal k, from `count` errors with these sums of 1, e and e^2."""
     means = noise.means
     sds = noise.sds
-    unit = noise.sds[CAUCHY]
-    total_share = 0.0
-    for k in range(COMPONENTS):
-        shares[k] = rng.standard_gamma(PRIOR_COUNTS[k] + sums[k, 0])
-        total_share += shares[k]
-    for k in range(COMPONENTS):
-        shares[k] /= total_share
-    for k in range(CAUCHY):
-        count = sums[k, 0]
-        total = sums[k, 1]
-        squares = sums[k, 2]
-        if k:  # The first normal stays centred at zero.
-            variance = 1 / (count / sds[k] ** 2 + 1 / (MEAN_SD * unit) ** 2)
-            means[k] = variance * total / sds[k] ** 2 + math.sqrt(variance) * rng.standard_normal()
-        scatter = squares - 2 * means[k] * total + count * means[k] ** 2
-        scatter += PRIOR_ROWS * PRIOR_VARIANCES[k] * unit**2
-        sds[k] = math.sqrt(scatter / (2 * rng.standard_gamma((PRIOR_ROWS + count) / 2)))
+    unit = sds[CAUCHY]
+    if k:  # The first normal stays centred at zero.
+        variance = 1 / (size / sds[k] ** 2 + 1 / (MEAN_SD * unit) ** 2)
+        means[k] = variance * total / sds[k] ** 2 + math.sqrt(variance) * rng.standard_normal()
+    scatter = squares - 2 * means[k] * total + size * means[k] ** 2
+    scatter += PRIOR_ROWS * PRIOR_VARIANCES[k] * unit**2
+    sds[k] = math.sqrt(scatter / (2 * rng.standard_gamma((PRIOR_ROWS + count) / 2)))
 
 
 @jit
-def simulate(noise: Noise, result: Array, rng: np.random.Generator) -> None:
-    """Fill `result` (n,) with a new standardised error e for each row, at that row's tilt."""
+def fill_slopes(noise: Noise, lines: Array, slopes: Array) -> None:
+    """Fill `slopes` (8, p) with those on the covariates of lines with these coordinates (8, p)."""
+    for line in range(LINES):
+        project(noise.axes[min(line, SPREAD)], lines[line], slopes[line])
+
+
+@jit
+def simulate(noise: Noise, slopes: Array, result: Array, rng: np.random.Generator) -> None:
+    """Fill `result` (n,) with a new standardised error e for each row, under these `slopes`."""
     shares = noise.shares
-    means = noise.means
-    sds = noise.sds
-    tilts = noise.tilt
     for i in range(len(result)):
         u = rng.random()
-        component = (u > shares[0]) + (u > shares[0] + shares[1]) + (u > 1 - shares[CAUCHY])
-        e = means[component] + sds[component] * rng.standard_normal()
-        e = e / rng.standard_normal() if component == CAUCHY else e
-        result[i] = e + tilts[i] * ((component == WIDE) - noise.balance[0])
-
-
-@jit
-def quantile(noise: Noise, tau: float, tilt: float) -> float:
-    """The tau quantile of the standardised error e, for a row with this tilt.
-
-    It is found by Newton's method, with bisection wherever a step would leave the known bracket.
-    """
-    shares = noise.shares
-    means = noise.means
-    sds = noise.sds
-    unit = noise.sds[CAUCHY]
-    low = -np.inf
-    high = np.inf
-    e = unit * math.log(tau / (1 - tau)) / 2
-    for _ in range(100):
-        cdf = shares[CAUCHY] * (0.5 + math.atan(e / unit) / math.pi)
-        density = shares[CAUCHY] * unit / (math.pi * (unit**2 + e**2))
-        for k in range(CAUCHY):
-            z = (e - means[k] - tilt * (k == WIDE)) / sds[k]
-            cdf += shares[k] * math.erfc(-z / math.sqrt(2)) / 2
-            density += shares[k] * math.exp(-z * z / 2) / (sds[k] * math.sqrt(2 * math.pi))
-        if cdf < tau:
-            low = e
-        else:
-            high = e
-        step = min(max((tau - cdf) / density, -unit - abs(e)), unit + abs(e))
-        if abs(step) < 1e-3 * unit:
-            return e + step - noise.balance[0] * tilt
-        e = e + step if low < e + step < high else (low + high) / 2
-    return e - noise.balance[0] * tilt
+        k = (u > shares[0]) + (u > shares[0] + shares[1]) + (u > 1 - shares[CAUCHY])
+        e = noise.sds[k] * rng.standard_normal()
+        if k == CAUCHY:
+            result[i] = e / rng.standard_normal()
+            continue
+        width_line = 1.0
+        tilt_line = 0.0
+        stretch_line = 0.0
+        for j in range(len(noise.Z)):
+            width_line += slopes[SPREAD, j] * noise.Z[j, i]
+            tilt_line += slopes[FIRST_TILT + k, j] * noise.Z[j, i]
+            stretch_line += slopes[FIRST_STRETCH + k, j] * noise.Z[j, i]
+        _, row_scale = bent(width_line, BEND)
+        factor, _ = stretched(stretch_line / row_scale)
+        result[i] = noise.means[k] + tilt_line / row_scale + factor * e

@@ -1,7 +1,8 @@
 """The sampler that imputes group effects, checked against posteriors computed on a grid.
 
 The sampler's errors are a mixture of three normals and a Cauchy, times the spread of the row's
-group. Their location, their width and their skew (the tilt) each follow a line in the covariates.
+group. Their location and width follow lines in the covariates, as do each normal's mean (its tilt)
+and SD (its stretch).
 """
 
 import numpy as np
@@ -10,61 +11,142 @@ from scipy import stats
 
 import pymc_quantile as pmq
 from pymc_quantile.extensions.groups.imputing import lines, spreads
-from pymc_quantile.extensions.groups.imputing.noise import SPREAD, TILT, TILT_SD, Noise, quantile
+from pymc_quantile.extensions.groups.imputing.noise import (
+    BEND,
+    COMPONENT,
+    LINES,
+    ROW_FIELDS,
+    SHIFT,
+    SPREAD,
+    STRETCH_BEND,
+    STRETCHES,
+    TILTS,
+    Noise,
+    simulate,
+)
+from pymc_quantile.extensions.groups.imputing.shape import (
+    linear_quantiles,
+    with_free_shape,
+    with_free_skew,
+)
 from pymc_quantile.extensions.groups.membership import Members, Membership
 from tables import fitted, grouped_table
 
 
-def log_likelihood(noise, errors, shift, slope, tilt):
-    """The log likelihood of the errors, given the slopes of their location, width and tilt."""
-    z = noise.Z[0]
-    shares = noise.shares
-    means = noise.means
-    sds = noise.sds
-    line = 1 + slope * z
-    spread = (line + np.hypot(line, 2 * lines.BEND)) / 2
-    spread = spread * noise.of_groups
-    e = (errors - shift * z) / spread + noise.balance * tilt * z
-    density = shares[3] * stats.cauchy.pdf(e, 0, sds[3])
-    for k in range(3):
-        density = density + shares[k] * stats.norm.pdf(e, means[k] + (k == 2) * tilt * z, sds[k])
-    return np.log(density / spread).sum(axis=-1)
+def hyperbola(line, bend):
+    return (line + np.hypot(line, 2 * bend)) / 2
+
+
+def components(noise, slopes, z):
+    """The width, and each component's law of e, at the values z of the only covariate.
+
+    `slopes` has those of the eight lines along its first axis.
+    """
+    line = 1 + slopes[SPREAD] * z
+    relative = z / np.hypot(line, 2 * BEND)
+    laws = []
+    for k, (tilt, stretch) in enumerate(zip(slopes[TILTS], slopes[STRETCHES], strict=True)):
+        factor = hyperbola(1 - STRETCH_BEND**2 + stretch * relative, STRETCH_BEND)
+        laws.append(stats.norm(noise.means[k] + tilt * relative, noise.sds[k] * factor))
+    return hyperbola(line, BEND), [*laws, stats.cauchy(0, noise.unit)]
+
+
+def densities(noise, errors, slopes):
+    """Each error's density under each component, times that component's share."""
+    width, laws = components(noise, slopes, noise.Z[0])
+    spread = width * noise.of_groups
+    e = (errors - slopes[SHIFT] * noise.Z[0]) / spread
+    return np.array([w * law.pdf(e) / spread for w, law in zip(noise.shares, laws, strict=True)])
+
+
+def mixture_cdf(noise, slopes, z, e):
+    return noise.shares @ [law.cdf(e) for law in components(noise, slopes, z)[1]]
+
+
+def skewed_errors(rng, count):
+    """Errors that widen along one covariate, and a mixture whose shape changes along it."""
+    z = stats.zscore(rng.uniform(size=count))
+    errors = (1 + z / 3) * (rng.gamma(3, size=count) - 2.5)
+    noise = Noise.start(z[None], np.ones(count), errors)
+    noise.means[1:3] = -0.4, 1
+    noise.of_groups[: count // 2] = 1.3
+    noise.spread[:] = noise.of_groups
+    noise.tune(errors)
+    noise.set_slopes(np.array([[0, 0, 0.1, -0.2, 0.3, -0.1, 0.2, 0.1]]).T)
+    return noise, errors
 
 
 def test_the_lines_have_the_posterior_that_quadrature_gives(rng):
-    z = stats.zscore(rng.uniform(size=60))
-    errors = (1 + z / 3) * (rng.gamma(3, size=60) - 2.5)
-    noise = Noise.start(z[None], np.ones(60), errors)
-    noise.means[1:3] = -0.4, 1
-    noise.of_groups[:30] = 1.3
-    noise.start_tilting()
-
-    axes = np.linspace(-1.6, 1.6, 33), np.linspace(-0.6, 1.2, 37), np.linspace(-3, 3, 25)
-    shift, slope, tilt = np.meshgrid(*axes, indexing="ij")
-    weights = log_likelihood(noise, errors, *(v[..., None] for v in (shift, slope, tilt)))
-    weights -= (slope / lines.SPREAD_SD) ** 2 / 2 + (tilt / TILT_SD / noise.unit) ** 2 / 2
+    noise, errors = skewed_errors(rng, 60)
+    noise = with_free_skew(noise)
+    axes = np.linspace(-1.6, 1.6, 25), np.linspace(-0.6, 1.2, 31), np.linspace(-1.5, 1.5, 25)
+    grid = np.reshape(np.meshgrid(*axes), (3, -1))
+    coordinates = noise.lines + noise.moves.T @ grid
+    to_slopes = noise.axes[np.minimum(np.arange(LINES), SPREAD), 0]
+    weights = np.log(densities(noise, errors, (to_slopes * coordinates)[..., None]).sum(0)).sum(1)
+    weights -= (noise.prior * coordinates**2).sum(axis=0) / 2
     weights = np.exp(weights - weights.max())
 
     draws = []
     for _ in range(8000):
         lines.draw_lines(noise, errors, False, rng)
-        draws.append(noise.lines[[SPREAD, TILT], 0])
-    for parameter_draws, values in zip(np.transpose(draws), (slope, tilt), strict=True):
+        draws.append(noise.lines[SPREAD:, 0].copy())
+    for line_draws, values in zip(np.transpose(draws), coordinates[SPREAD:], strict=True):
         mean = np.average(values, weights=weights)
         sd = np.average((values - mean) ** 2, weights=weights) ** 0.5
-        assert parameter_draws.mean() == pytest.approx(mean, abs=0.1 * sd)
-        assert parameter_draws.std() == pytest.approx(sd, rel=0.08)
+        assert line_draws.mean() == pytest.approx(mean, abs=0.1 * sd)
+        assert line_draws.std() == pytest.approx(sd, rel=0.08)
+
+
+def test_the_proposals_follow_the_gradient_of_the_posterior(rng):
+    """A wrong gradient would leave the posterior as it is, and only slow the chain."""
+    noise, errors = skewed_errors(rng, 700)
+    noise = with_free_shape(noise)
+    noise.lines[SPREAD] = 0.5
+    to_slopes = noise.axes[np.minimum(np.arange(LINES), SPREAD), 0]
+
+    def log_posterior(coordinates):
+        log_likelihood = np.log(densities(noise, errors, to_slopes * coordinates).sum(axis=0)).sum()
+        return log_likelihood - (noise.prior * coordinates**2).sum() / 2
+
+    steps = 1e-5 * noise.moves[..., None]
+    rises = [log_posterior(noise.lines + h) - log_posterior(noise.lines - h) for h in steps]
+    point = lines._point(noise, noise.lines, errors, np.zeros((ROW_FIELDS, 700)))
+    np.testing.assert_allclose(point.roots[0] @ point.gradient[0], np.divide(rises, 2e-5), 1e-4)
+
+
+def test_each_component_is_drawn_with_its_posterior_probability(rng):
+    noise, errors = skewed_errors(rng, 300)
+    noise.step[0] = 1e-12
+    expected = densities(noise, errors, noise.slopes)
+    drawn = np.empty((2000, 300))
+    for draw in drawn:
+        draw[:] = lines.draw_lines(noise, errors, False, rng)[COMPONENT]
+    shares = [np.mean(drawn == k, axis=0) for k in range(4)]
+    np.testing.assert_allclose(shares, expected / expected.sum(axis=0), atol=0.05)
+
+
+def test_simulated_errors_follow_the_mixture_at_their_rows(rng):
+    noise, _ = skewed_errors(rng, 50_000)
+    slopes = 2 * noise.slopes
+    slopes[SPREAD] = 0.4
+    e = np.empty(50_000)
+    simulate(noise, slopes, e, rng)
+    levels = mixture_cdf(noise, slopes, noise.Z[0], e)
+    for half in (noise.Z[0] < 0, noise.Z[0] > 0):
+        assert stats.kstest(levels[half], "uniform").pvalue > 0.001
 
 
 @pytest.mark.parametrize("tau", [0.001, 0.3, 0.95])
-def test_the_mixtures_quantile_has_its_share_below_it(tau, rng):
-    noise = Noise.start(np.empty((0, 50)), np.ones(50), rng.normal(size=50))
+def test_the_mixtures_quantile_has_its_share_below_it_near_an_average_row(tau, rng):
+    noise, _ = skewed_errors(rng, 50)
     noise.means[1:3] = (-6, 2)
-    noise.balance[0] = 0.25
-    e = quantile(noise, tau, 0.8) + 0.25 * 0.8
-    normals = stats.norm.cdf(e, noise.means[:3] + np.array([0, 0, 0.8]), noise.sds[:3])
-    below = noise.shares @ [*normals, stats.cauchy.cdf(e, 0, noise.unit)]
-    assert below == pytest.approx(tau, rel=1e-3)
+    noise.shares[:] = 0.3, 0.2, 0.49, 0.01
+    mixtures = np.array([[noise.shares, noise.means, noise.sds]])
+    quantile, slope = linear_quantiles(mixtures, noise.slopes[None], np.array([tau]))
+    z = np.array([0, 0.1])
+    below = mixture_cdf(noise, noise.slopes, z, quantile.item() + z * slope.item())
+    np.testing.assert_allclose(below, tau, atol=0.002 * tau * (1 - tau))
 
 
 def test_the_spreads_have_the_posterior_that_quadrature_gives(rng):
