@@ -1,6 +1,5 @@
 """Errors that Rubin's rules do not count, for which a fit with group effects widens its intervals.
 
-- The model that imputes the effects may miss the shape of the errors, which biases the fit.
 - Fixed effects for groups of one or two rows hide any skew in the errors.
 - The groups of random effects are a sample, so any trend in their spreads is partly chance.
 
@@ -18,14 +17,11 @@ from scipy.special import ndtri
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.gaussian import triangular_root
-from pymc_quantile.extensions.groups.combining.completion import Completion, Newton
+from pymc_quantile.extensions.groups.combining.completion import Completion
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 from pymc_quantile.extensions.groups.means import group_level_basis
 from pymc_quantile.extensions.groups.membership import Members, Membership
 
-# A bias beyond this many standard errors of a completed table is allowed for in full. A smaller one
-# is cut to one standard error.
-PLAIN_BIAS = 1.8
 # The difference of two errors is symmetric, so a group needs three rows to show a skew.
 ROWS_TO_SHOW_SKEW = 3
 MIN_SHARE_SHOWING_SKEW = 0.25  # A skew counts as unseen if fewer of the rows are in such groups.
@@ -33,16 +29,6 @@ MIN_SHARE_SHOWING_SKEW = 0.25  # A skew counts as unseen if fewer of the rows ar
 # interval allows for one with room to spare.
 SKEWNESS_SD = 2
 OUTLIER_CLIP = 4  # Errors are clipped at this many SDs, so that no outlier inflates their SD.
-
-
-def plainly_biased(newton: Newton, bias: Array) -> Array:
-    """Which of the formula's coefficients (L, terms) are clearly moved by this bias of gamma."""
-    completion = newton.completion
-    basis = completion.rows.basis
-    is_biased = np.abs(bias @ basis.to_beta.T) > PLAIN_BIAS * np.sqrt(newton.variance)
-    if completion.membership.absorbs:  # Beside fixed effects, the intercept is only a convention.
-        is_biased &= ~basis.constant
-    return is_biased[:, : completion.term_count]
 
 
 def factors_hiding_skew(membership: Membership) -> list[Members]:

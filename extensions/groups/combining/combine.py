@@ -35,7 +35,6 @@ from pymc_quantile.engine.stack import InferenceGroups, draws_of, sampled_poster
 from pymc_quantile.engine.warning import QuantileWarning
 from pymc_quantile.extensions.groups import checks
 from pymc_quantile.extensions.groups.combining.allowances import (
-    plainly_biased,
     skew_errors,
     spread_sampling_errors,
 )
@@ -44,7 +43,6 @@ from pymc_quantile.extensions.groups.combining.completion import Completion, New
 from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
 from pymc_quantile.extensions.groups.combining.prior import steadied, under_priors, with_pymc_prior
 from pymc_quantile.extensions.groups.combining.related import RelatedMeans
-from pymc_quantile.extensions.groups.combining.rubin import bounded
 from pymc_quantile.extensions.groups.effects import Effects
 from pymc_quantile.extensions.groups.imputing.imputer import Imputations
 from pymc_quantile.extensions.groups.least_squares import less_shifts
@@ -66,8 +64,8 @@ if TYPE_CHECKING:
     from pymc_quantile.extensions.groups.fitting import GroupedSetup
 
 # The user is told of a bias whose square is over this share of a coefficient's variance. The
-# allowance for such a bias makes the interval a fifth wider.
-NOTABLE_BIAS_SHARE = 0.3
+# allowance for such a bias makes the interval about 1.6 times as wide.
+NOTABLE_BIAS_SHARE = 0.6
 
 
 class Imputed(NamedTuple):
@@ -103,8 +101,7 @@ class CombinedDraws(NamedTuple):
 
     gamma: Array  # (N, L, p)
     imputation: Array  # (N,): the imputation that each draw is paired with
-    bias: Array  # (L, p): how far a wrong imputing model may have moved gamma
-    is_plainly_biased: Array  # (L, terms): which coefficients that bias clearly moves
+    biases: Array  # (2, L, p): how far a wrong imputing model may have moved gamma
 
 
 def combine(
@@ -145,15 +142,13 @@ def combine(
     variance = np.maximum((flat @ to_beta.T).var(axis=0), (if_independent @ to_beta.T).var(axis=0))
     diagnostics = _diagnostics(imputed, within, variance, len(combined.gamma))
     related = imputed.related.named(setup.equations, setup.membership)
-    is_notable = (combined.bias @ to_beta.T) ** 2 > NOTABLE_BIAS_SHARE * variance
-    is_notable &= ~imputed.is_hidden
     warnings = [
         *within.warnings,
         *_unidentified(setup.membership, rows, imputed, effects, groups),
         *not_converged(diagnostics, "imputation", "Ask for more draws=."),
         *(not_converged(sample.diagnostics, blocks.NAME, "Ask for more draws=.") if sample else ()),
         *checks.related_effects(related, imputed.related.p_value),
-        *checks.error_shape(setup.equations, combined.is_plainly_biased & is_notable),
+        *checks.error_shape(setup.equations, _notably_biased(imputed, combined.biases, variance)),
         *checks.tiny_groups(setup.membership),
         *contradicted_shapes(rows, unconstrained.mean(axis=0) @ to_beta.T, beta_of(groups)),
         *cluster_df_used_up(rows),
@@ -177,22 +172,18 @@ def _by_rubins_rules(imputed: Imputed, within: FitResult) -> CombinedDraws:
     within_gamma = beta_of(within.groups) @ completion.rows.basis.to_gamma.T
     imputation = imputations.assigned_to(len(within_gamma))
 
-    # A level with a clear bias allows for all of it, and any other for one standard error at most.
-    bias = estimates.bias(within_gamma, completion.effects_per_row)
-    is_plainly_biased = plainly_biased(imputed.newton, bias)
-    is_biased_level = is_plainly_biased.any(axis=1)
-    bias_error = np.where(is_biased_level[:, None], bias, bounded(bias, within_gamma))
+    biases = estimates.biases(within_gamma, completion.effects_per_row)
 
     # A group's spread multiplies the distance of each quantile from the location x'b.
     location = imputations.draws.lines[:, 0].mean(axis=0)
     spread_errors = spread_sampling_errors(
         completion, estimates.mean - location, imputations.spread_variances
     )
-    errors = np.concatenate([[bias_error], spread_errors, skew_errors(completion, estimates)])
+    errors = np.concatenate([biases, spread_errors, skew_errors(completion, estimates)])
     gamma = estimates.combined(within_gamma, imputation, errors)
     if imputed.shown:
         gamma += imputed.shown.step(estimates.gap)
-    return CombinedDraws(gamma, imputation, bias, is_plainly_biased)
+    return CombinedDraws(gamma, imputation, biases)
 
 
 def _with_censoring_errors(
@@ -407,6 +398,15 @@ def _unidentified(
     within = draws_of(sampled_posterior(groups), "beta")
     beta = within - within.mean(axis=0) + beta_of(groups).mean(axis=0)
     return checks.hidden_by_censoring(less_shifts(rows, shifts), beta, imputed.is_hidden)
+
+
+def _notably_biased(imputed: Imputed, biases: Array, variance: Array) -> Array:
+    """Which coefficients (L, terms) owe much of their `variance` to these biases (k, L, p)."""
+    is_notable = np.square(biases @ imputed.to_beta.T).sum(axis=0) > NOTABLE_BIAS_SHARE * variance
+    completion = imputed.completion
+    if completion.membership.absorbs:  # Beside fixed effects, the intercept is only a convention.
+        is_notable &= ~completion.rows.basis.constant[: completion.term_count]
+    return is_notable & ~imputed.is_hidden
 
 
 def _header_lines(

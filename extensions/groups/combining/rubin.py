@@ -33,9 +33,12 @@ from pymc_quantile.engine.mixing import ess_and_r_hat
 MIN_SHARE_OF_RUBIN_VARIANCE = 0.25
 # A wrong imputing model biases the fit by a multiple of the gap between the two. That multiple is
 # the smaller of two products, whose constants come from simulations in which a covariate changes
-# the errors' skew.
-BIAS_PER_EFFECT = 7  # This multiplies the number of effects for each row.
+# the errors' shape.
+BIAS_PER_EFFECT = 5  # This multiplies the number of effects for each row.
 BIAS_PER_IMPUTED_SHARE = 4  # This multiplies the share of a level's information that is imputed.
+# Three normals follow a change of shape only so far, and may miss it in details that leave no gap.
+# So the same multiple applies to this share of what the change adds to the model's quantiles.
+MISSED_SHARE_OF_SHAPE = 0.15
 
 
 class ImputedEstimates(NamedTuple):
@@ -44,6 +47,7 @@ class ImputedEstimates(NamedTuple):
     # (L, p): the mean fit to the completed tables, less the mean fit to tables whose errors were
     # simulated from the imputing model. It is near zero if that model is right.
     gap: Array
+    of_shape: Array  # (L, p): what the errors' change of shape adds to that model's quantiles
     width: Array  # (chain, M, p): the gamma of w(x), the line that scales the completed errors
     fitted: Array  # (chain, M, L, p): the quantile fit to each completed table
     # (chain, M, L, p): that fit, with the effects' conditional mean in place of their draw where
@@ -68,8 +72,10 @@ class ImputedEstimates(NamedTuple):
         covariance = _deviations(self.steady).T @ width / len(width)
         return covariance.reshape(*self.gap.shape, -1)
 
-    def bias(self, within: Array, effects_per_row: float) -> Array:
-        """How far a wrong imputing model may have drawn gamma toward its quantiles. Shape (L, p).
+    def biases(self, within: Array, effects_per_row: float) -> Array:
+        """Two ways (2, L, p) in which a wrong imputing model may have moved gamma.
+
+        Neither shrinks as groups are added, just as the bias itself does not.
 
         `within` (N, L, p) has posterior draws given the effects. The bias vanishes in large groups,
         and also in a heavy tail, where the imputations add little to the variance of those draws.
@@ -79,7 +85,7 @@ class ImputedEstimates(NamedTuple):
         multiple = np.minimum(
             BIAS_PER_EFFECT * effects_per_row, BIAS_PER_IMPUTED_SHARE * imputed_share
         )
-        return -self.gap * multiple[:, None]
+        return np.array([self.gap, MISSED_SHARE_OF_SHAPE * self.of_shape]) * multiple[:, None]
 
     def combined(self, within: Array, imputation: Array, errors: Array) -> Array:
         """Draws (N, L, p) of gamma, with the covariance `W + B - 2 (B - C)` and further errors.
@@ -128,20 +134,6 @@ class ImputedEstimates(NamedTuple):
         fitted = (self.fitted - self.fitted.mean(axis=(0, 1))) @ to_beta.T
         modelled = (self.modelled - self.modelled.mean(axis=(0, 1))) @ to_beta.T
         return np.mean(fitted * (fitted - modelled), axis=(0, 1))
-
-
-def bounded(bias: Array, within: Array) -> Array:
-    """The bias of gamma (L, p), shrunk at each level to a Mahalanobis length of at most one.
-
-    That length is under the draws `within` (N, L, p) a completed table. The bound is needed because
-    on real tables much of the gap to the imputing model is no bias: it comes from slopes that
-    differ between groups.
-    """
-    lengths = []
-    for level, level_bias in enumerate(bias):
-        posterior = Gaussian.of_draws(within[:, level])
-        lengths.append(np.linalg.norm(posterior.whiten(posterior.mean + level_bias[None])))
-    return bias / np.maximum(lengths, 1)[:, None]
 
 
 def _deviations(series: Array) -> Array:

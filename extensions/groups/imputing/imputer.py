@@ -272,7 +272,9 @@ class Imputer:
         fitted, steady, modelled = np.stack([np.hstack(run.gamma) for run in self.runs], axis=1)
         gap = np.concatenate([block for run in self.runs for block in run.gaps]).mean(axis=0)
         width = np.array([np.vstack(run.widths) for run in self.runs])
-        return ImputedEstimates(gap, width, fitted, steady, modelled)
+        count = sum(run.count for run in self.runs)
+        of_shape = np.sum([run.total_of_shape for run in self.runs], axis=0) / count
+        return ImputedEstimates(gap, of_shape, width, fitted, steady, modelled)
 
     def _collected(
         self, estimates: ImputedEstimates, draws: RetainedDraws, retained: Array
@@ -327,6 +329,7 @@ class Run:
         self.total_effects = np.zeros(membership.size)
         self.total_spreads = np.zeros(len(chain.spreads.logs))
         self.total_gamma: Array | float = 0.0
+        self.total_of_shape: Array | float = 0.0
 
         # Each of these lists has an entry for every block of sweeps.
         self.gamma: list[Array] = []  # (3, block, L, p): see `_record_fits` for the three kinds
@@ -392,18 +395,15 @@ class Run:
 
         fitted = gamma + completion.shift(sweeps.effects)[:, None]
         steady = gamma + completion.shift(sweeps.expected)[:, None]
-        self.gamma.append(np.array([fitted, steady, self._modelled(sweeps, completion.rows.tau)]))
+        quantiles, slopes = linear_quantiles(sweeps.mixtures, sweeps.slopes, completion.rows.tau)
+        of_shape = slopes @ self.slopes_to_gamma
+        self.total_of_shape = self.total_of_shape + of_shape.sum(axis=0)
+        modelled = sweeps.lines[:, :1] + quantiles[..., None] * sweeps.lines[:, 1:] + of_shape
+        self.gamma.append(np.array([fitted, steady, modelled]))
 
         with_simulation = slice(None, None, SWEEPS_PER_SIMULATION)
         simulated = completion.responses(sweeps.effects[with_simulation], sweeps.simulated_removed)
         self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
-
-    def _modelled(self, sweeps: Sweeps, tau: Array) -> Array:
-        """The gamma (sweeps, L, p) of the imputing model's own quantiles."""
-        quantiles, slopes = linear_quantiles(sweeps.mixtures, sweeps.slopes, tau)
-        location = sweeps.lines[:, :1]
-        width = sweeps.lines[:, 1:]
-        return location + quantiles[..., None] * width + slopes @ self.slopes_to_gamma
 
     def _advance(self, count: int) -> Sweeps:
         """Run this many sweeps, and centre each factor's fixed effects in their record."""

@@ -35,7 +35,6 @@ from pymc_quantile.extensions.groups.imputing.noise import (
     NORMALS,
     SHIFT,
     SPREAD,
-    STRETCH_BEND,
     TILT,
     Noise,
     bent,
@@ -163,7 +162,7 @@ def _point(noise: Noise, lines: Array, errors: Array, rows: Array) -> Point:
         for line in range(LINES):
             project(Z, slopes[line], block.values[line][:size])
         _standardise(noise, errors, rows, start, size, block)
-        _fill_densities_and_scores(noise, size, block)
+        _fill_densities_and_scores(noise, noise.to_shape[start:], size, block)
         _pick_components(rows, start, size, block)
 
         scratch = block.e[:size]
@@ -216,7 +215,7 @@ def _standardise(
 
 
 @lean
-def _fill_densities_and_scores(noise: Noise, size: int, block: Block) -> None:
+def _fill_densities_and_scores(noise: Noise, to_shape: Array, size: int, block: Block) -> None:
     """Fill in the densities and the scores of the block's first `size` rows.
 
     Each score is first summed over the components as a derivative of the total density.
@@ -224,7 +223,6 @@ def _fill_densities_and_scores(noise: Noise, size: int, block: Block) -> None:
     values, scores, densities, e, inverse_scale, inverse_spread = block
     total = densities[NORMALS]
     e_score = scores[SHIFT]  # This is minus the derivative in e.
-    shape_score = scores[SPREAD]  # This is the derivative in the log of all tilts and stretches.
     inverse_unit = 1 / noise.sds[CAUCHY]
     peak = noise.shares[CAUCHY] * inverse_unit * math.sqrt(2 / math.pi)
     for i in range(size):
@@ -232,7 +230,6 @@ def _fill_densities_and_scores(noise: Noise, size: int, block: Block) -> None:
         cauchy = 1 / (1 + z * z)
         total[i] = peak * cauchy
         e_score[i] = 2 * peak * cauchy * cauchy * z * inverse_unit
-        shape_score[i] = 0
 
     for k in range(NORMALS):
         share = noise.shares[k]
@@ -243,35 +240,29 @@ def _fill_densities_and_scores(noise: Noise, size: int, block: Block) -> None:
         narrowing = values[FIRST_STRETCH + k]
         tilt_score = scores[FIRST_TILT + k]
         stretch_score = scores[FIRST_STRETCH + k]
-        multiply(tilt[:size], tilt, inverse_scale)
+        multiply(tilt[:size], tilt, to_shape)
         for i in range(size):
-            stretch = narrowing[i] * inverse_scale[i]
-            factor, root = stretched(stretch)
-            narrowing[i] = (root - factor) * (1 / STRETCH_BEND**2)  # This equals 1 / factor.
-            stretch_score[i] = 1 / root
-            density[i] = stretch  # It is held here until the next loop.
+            narrowing[i], stretch_score[i] = stretched(narrowing[i] * to_shape[i])
         for i in range(size):
-            stretch = density[i]
             row_inverse_sd = narrowing[i] * inverse_sd
             z = (e[i] - mean - tilt[i]) * row_inverse_sd
             density[i] = share * row_inverse_sd * _bell(z)
             tilt_score[i] = density[i] * z * row_inverse_sd
             stretch_score[i] *= density[i] * (z * z - 1)
-            shape_score[i] += tilt_score[i] * tilt[i] + stretch_score[i] * stretch
         add_to(total[:size], 1.0, density)
         add_to(e_score[:size], 1.0, tilt_score)
 
-    # The width divides the error, the density, and the tilts and stretches.
-    to_line = values[SHIFT]
+    to_score = values[SHIFT]  # The shift's values have served, so their array is reused.
+    spread_score = scores[SPREAD]
     for i in range(size):
-        of_shape = shape_score[i] * (1 + values[SPREAD, i]) * inverse_scale[i]
-        shape_score[i] = e_score[i] * e[i] - total[i] - of_shape
+        to_score[i] = 1 / total[i]
+        e_score[i] *= to_score[i]
     for i in range(size):
-        inverse_total = 1 / total[i]
-        e_score[i] *= inverse_total * inverse_spread[i]
-        to_line[i] = inverse_total * inverse_scale[i]
-    for line in range(SPREAD, LINES):
-        multiply(scores[line][:size], scores[line], to_line)
+        spread_score[i] = (e_score[i] * e[i] - 1) * inverse_scale[i]
+    multiply(e_score[:size], e_score, inverse_spread)
+    multiply(to_score[:size], to_score, to_shape)
+    for line in range(FIRST_TILT, LINES):
+        multiply(scores[line][:size], scores[line], to_score)
 
 
 @lean

@@ -9,7 +9,8 @@ centred at zero.
 The shape of e changes with the covariates, as it does wherever a quantile regression's slopes are
 more than a shift and a widening. Each normal has a *tilt*, which is added to its mean, and a
 *stretch*, which is the share by which its SD grows. Both are linear functions of the covariates
-divided by about w(x), so that each normal's mean and SD are linear in the units of the response.
+divided by the w(x) that tuning found, so that each normal's mean and SD are about linear in the
+units of the response.
 
 Given its component each error is normal, which makes the rest of a Gibbs sweep a linear model. In
 shapes, n counts the rows and p the covariates. *Tuning* is the chain's warm-up.
@@ -50,7 +51,12 @@ ROW_FIELDS = 5
 
 NORMAL_MAD = 0.6745  # The median absolute deviation of a standard normal.
 BEND = 0.1  # The width w(x) where its line reaches zero, if the typical width is one.
-STRETCH_BEND = 0.2  # In the same way, about the share of a normal's SD that a stretch of -1 leaves.
+# However negative its stretch, a normal keeps this share of its SD. A narrower one could pin a
+# group's effect to a few of its rows.
+MIN_STRETCHED_SHARE = 0.4
+# Tilts and stretches are divided by at least this width. Otherwise the narrowest rows would have
+# extreme shapes, at which a chain sticks.
+MIN_SHAPE_WIDTH = 0.6
 
 # The priors are in units of a typical error. Those of the mixture deter narrow components and gaps
 # between components, either of which would stall a chain.
@@ -90,6 +96,7 @@ class Noise(NamedTuple):
     prior: Array  # (8, p): the prior precision of each coordinate
     spread: Array  # (n,): each row's s w(x)
     of_groups: Array  # (n,): each row's s
+    to_shape: Array  # (n,): takes the value of a line at each row to its tilt or its stretch
     step: Array  # (1,): the share of Newton's step that a proposal for the lines takes
     workspace: Array  # (2, 5, n): scratch arrays, which would be slow to allocate in each sweep
 
@@ -111,6 +118,7 @@ class Noise(NamedTuple):
             prior=np.ones((LINES, term_count)),
             spread=np.ones(row_count),
             of_groups=np.ones(row_count),
+            to_shape=np.ones(row_count),
             step=np.ones(1),
             workspace=np.empty((2, ROW_FIELDS, row_count)),
         )
@@ -148,6 +156,7 @@ class Noise(NamedTuple):
         # A row's information about a line is inversely proportional to the square of its scale.
         width = self.spread / self.of_groups
         row_scales = width + BEND**2 / width
+        self.to_shape[:] = 1 / width.clip(MIN_SHAPE_WIDTH)
         information = self.weights / row_scales**2
         axes = self._whitening(information)
         whitened = axes @ self.Z
@@ -180,8 +189,11 @@ def bent(line: float, bend: float) -> tuple[float, float]:
 
 @lean
 def stretched(stretch: float) -> tuple[float, float]:
-    """The factor on a normal's SD, which is about `1 + stretch`, in the form that `bent` gives."""
-    return bent(1 - STRETCH_BEND**2 + stretch, STRETCH_BEND)
+    """One over the factor, about `1 + stretch`, on a normal's SD; and the slope of its log."""
+    room = 1 - MIN_STRETCHED_SHARE
+    above_floor, root = bent(room - BEND**2 / room + stretch, BEND)  # At zero, this is `room`.
+    inverse = 1 / ((MIN_STRETCHED_SHARE + above_floor) * root)
+    return root * inverse, above_floor * inverse
 
 
 @jit
@@ -270,13 +282,10 @@ def simulate(noise: Noise, slopes: Array, result: Array, rng: np.random.Generato
         if k == CAUCHY:
             result[i] = e / rng.standard_normal()
             continue
-        width_line = 1.0
         tilt_line = 0.0
         stretch_line = 0.0
         for j in range(len(noise.Z)):
-            width_line += slopes[SPREAD, j] * noise.Z[j, i]
             tilt_line += slopes[FIRST_TILT + k, j] * noise.Z[j, i]
             stretch_line += slopes[FIRST_STRETCH + k, j] * noise.Z[j, i]
-        _, row_scale = bent(width_line, BEND)
-        factor, _ = stretched(stretch_line / row_scale)
-        result[i] = noise.means[k] + tilt_line / row_scale + factor * e
+        narrowing, _ = stretched(stretch_line * noise.to_shape[i])
+        result[i] = noise.means[k] + tilt_line * noise.to_shape[i] + e / narrowing

@@ -29,7 +29,7 @@ from pymc_quantile.extensions.groups.membership import Membership
 ONE_SHAPE_ROUNDS = 25
 FREE_SHAPE_ROUNDS = 25
 FREE_SKEW_ROUNDS = 3
-AVERAGED_ROUNDS = 8  # What a phase finds is the average over this many of its final rounds.
+AVERAGED_ROUNDS = 10  # What a phase finds is the average over this many of its final rounds.
 SWEEPS_PER_ROUND = 4
 LARGE_TABLE_ROWS = 50_000  # From this size on, a round has half as many sweeps.
 EXACT_FIT_SHARE = 1e-10  # Errors below this share of the effects' prior scale are rounding error.

@@ -15,10 +15,10 @@ from pymc_quantile.extensions.groups.imputing.noise import (
     BEND,
     COMPONENT,
     LINES,
+    MIN_STRETCHED_SHARE,
     ROW_FIELDS,
     SHIFT,
     SPREAD,
-    STRETCH_BEND,
     STRETCHES,
     TILTS,
     Noise,
@@ -43,10 +43,11 @@ def components(noise, slopes, z):
     `slopes` has those of the eight lines along its first axis.
     """
     line = 1 + slopes[SPREAD] * z
-    relative = z / np.hypot(line, 2 * BEND)
+    relative = z * noise.to_shape
+    unstretched = 1 - MIN_STRETCHED_SHARE - BEND**2 / (1 - MIN_STRETCHED_SHARE)
     laws = []
     for k, (tilt, stretch) in enumerate(zip(slopes[TILTS], slopes[STRETCHES], strict=True)):
-        factor = hyperbola(1 - STRETCH_BEND**2 + stretch * relative, STRETCH_BEND)
+        factor = MIN_STRETCHED_SHARE + hyperbola(unstretched + stretch * relative, BEND)
         laws.append(stats.norm(noise.means[k] + tilt * relative, noise.sds[k] * factor))
     return hyperbola(line, BEND), [*laws, stats.cauchy(0, noise.unit)]
 
@@ -77,9 +78,9 @@ def skewed_errors(rng, count):
 
 
 def test_the_lines_have_the_posterior_that_quadrature_gives(rng):
-    noise, errors = skewed_errors(rng, 60)
+    noise, errors = skewed_errors(rng, 200)
     noise = with_free_skew(noise)
-    axes = np.linspace(-1.6, 1.6, 25), np.linspace(-0.6, 1.2, 31), np.linspace(-1.5, 1.5, 25)
+    axes = np.linspace(-1, 1, 21), np.linspace(-0.1, 0.6, 29), np.linspace(-0.8, 0.8, 21)
     grid = np.reshape(np.meshgrid(*axes), (3, -1))
     coordinates = noise.lines + noise.moves.T @ grid
     to_slopes = noise.axes[np.minimum(np.arange(LINES), SPREAD), 0]
@@ -103,6 +104,7 @@ def test_the_proposals_follow_the_gradient_of_the_posterior(rng):
     noise, errors = skewed_errors(rng, 700)
     noise = with_free_shape(noise)
     noise.lines[SPREAD] = 0.5
+    noise.to_shape[:] = rng.uniform(0.5, 1.5, 700)
     to_slopes = noise.axes[np.minimum(np.arange(LINES), SPREAD), 0]
 
     def log_posterior(coordinates):
@@ -129,7 +131,7 @@ def test_each_component_is_drawn_with_its_posterior_probability(rng):
 def test_simulated_errors_follow_the_mixture_at_their_rows(rng):
     noise, _ = skewed_errors(rng, 50_000)
     slopes = 2 * noise.slopes
-    slopes[SPREAD] = 0.4
+    noise.to_shape[:] = 1 + noise.Z[0] / 4
     e = np.empty(50_000)
     simulate(noise, slopes, e, rng)
     levels = mixture_cdf(noise, slopes, noise.Z[0], e)
@@ -144,7 +146,7 @@ def test_the_mixtures_quantile_has_its_share_below_it_near_an_average_row(tau, r
     noise.shares[:] = 0.3, 0.2, 0.49, 0.01
     mixtures = np.array([[noise.shares, noise.means, noise.sds]])
     quantile, slope = linear_quantiles(mixtures, noise.slopes[None], np.array([tau]))
-    z = np.array([0, 0.1])
+    z = np.linspace(-0.03, 0.03, 50)
     below = mixture_cdf(noise, noise.slopes, z, quantile.item() + z * slope.item())
     np.testing.assert_allclose(below, tau, atol=0.002 * tau * (1 - tau))
 

@@ -400,17 +400,18 @@ def test_hundreds_of_groups_of_one_row_converge(formula):
     assert np.abs(z_scores(fit, "x", 1 + stats.norm.ppf([0.25, 0.75]) / 2)).max() < 3
 
 
-def test_errors_that_go_from_normal_to_lognormal_leave_no_bias(rng):
-    """No shift and spread can describe these, and a model of only those misses by 5 errors."""
+def test_thousands_of_small_groups_cover_where_errors_go_from_normal_to_lognormal(rng):
+    """No shift and spread can describe these errors. What bias remains must be in the interval."""
     g = np.repeat(np.arange(4000), 5)
     tau = [0.1, 0.5, 0.9]
     x = rng.uniform(size=len(g))
     z = rng.normal(size=len(g))
     data = {"g": g, "x": x, "y": rng.normal(size=4000)[g] + (1 - x) * z + x * np.exp(z)}
-    fit = fitted(pmq.ALD, "y ~ x + (1 | g)", data, tau)
+    with warns("error-shape"):
+        fit = fitted(pmq.ALD, "y ~ x + (1 | g)", data, tau)
     truth = np.exp(stats.norm.ppf(tau)) - stats.norm.ppf(tau)
     assert np.abs(z_scores(fit, "x", truth)).max() < 2.5
-    assert fit.summary().loc[(0.1, "x"), "se"] < 0.06
+    assert fit.summary().loc[(0.1, "x"), "se"] < 0.06 * truth[0]
 
 
 def test_categories_of_one_row_do_not_inflate_the_errors_of_an_event_study():
