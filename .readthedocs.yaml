@@ -7,5 +7,5 @@ build:
   # Sphinx's source is the whole checkout, and not the folder of conf.py as Read the Docs assumes.
   commands:
     - python run.py docs
-    - mkdir -p "$READTHEDOCS_OUTPUT"
-    - cp -r build/site "$READTHEDOCS_OUTPUT/html"
+    - mkdir -p "$READTHEDOCS_OUTPUT/html"
+    - cp -r build/site/. "$READTHEDOCS_OUTPUT/html"
