@@ -234,9 +234,12 @@ def impute(
         stacked = completed.posterior.likelihood.targets
         newton = Newton.of(imputer.completion, stacked)
         shown = None
+        least_simulations = 0.0
         if directions.any():
             shown = ShownShares.of(recorded, newton, stacked.solutions.median)
-        imputations = imputer.run(newton, plan, partial(_rough_added_variance, newton, shown))
+            least_simulations = shown.simulations_needed(newton)
+        added_variance = partial(_rough_added_variance, newton, shown)
+        imputations = imputer.run(newton, plan, added_variance, least_simulations)
     means = np.hstack([related.values, fixed_means])
     return Imputed(completed, newton, imputations, imputer.to_units, means, related, shown)
 

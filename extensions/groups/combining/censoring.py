@@ -42,6 +42,7 @@ LEAST_SHARE = 1e-6  # This takes the place of zero in a share that is divided by
 # Its variance is about this share of the fit's. It is 0.36 for the median of normal errors, and
 # less in short groups.
 GAP_VARIANCE_SHARE = 0.3
+STEP_MONTE_CARLO_ERROR = 0.1  # The chains run until the step is good to this many standard errors.
 
 
 class ShownShares(NamedTuple):
@@ -78,7 +79,7 @@ class ShownShares(NamedTuple):
 
     def step(self, gap: Array) -> Array:
         """The change in gamma (L, p), from the completed fit's `gap` to the imputing model's."""
-        return (self._matrices(self._inverse_shares - 1) @ gap[..., None])[..., 0]
+        return (self._to_step @ gap[..., None])[..., 0]
 
     def step_errors(self, within: Array, rng: np.random.Generator) -> Array:
         """Draws (N, L, p) of the error that the step adds, from as many `within` a completed table.
@@ -103,12 +104,23 @@ class ShownShares(NamedTuple):
         return diluted._replace(excess=stretch @ diluted.excess @ stretch.T)
 
     def added_variance(self, newton: Newton) -> Array:
-        """Roughly what the step adds to each coefficient's variance (L, p), or infinity."""
-        rows = newton.completion.rows
-        score_to_beta = rows.basis.to_beta @ self._to_step_errors @ newton.bread
-        meat = rows.basis.gram(rows.weights[0] ** 2)
-        sandwich = (score_to_beta @ meat * score_to_beta).sum(axis=2)
-        return np.where(self.is_hidden, np.inf, sandwich * (rows.tau * (1 - rows.tau))[:, None])
+        """Roughly what the step adds to each coefficient's variance (L, p); infinite if hidden."""
+        of_step = newton._replace(bread=self._to_step_errors @ newton.bread).variance
+        return np.where(self.is_hidden, np.inf, of_step)
+
+    def simulations_needed(self, newton: Newton) -> float:
+        """How many simulated tables must measure the gap, whose error the step magnifies.
+
+        One such table gives the gap with an error of about the variance W.
+        """
+        magnified = newton._replace(bread=self._to_step @ newton.bread).variance
+        ratios = magnified / (newton.variance + self.added_variance(newton))
+        return float(ratios[:, : newton.completion.term_count].max()) / STEP_MONTE_CARLO_ERROR**2
+
+    @property
+    def _to_step(self) -> Array:
+        """The matrices (L, p, p) that turn the gap into the step."""
+        return self._matrices(self._inverse_shares - 1)
 
     @property
     def _to_step_errors(self) -> Array:

@@ -200,11 +200,13 @@ class Imputer:
         newton: Newton,
         plan: Plan,
         dependence_variance: Callable[[ImputedEstimates], Array | float],
+        least_simulations: float,
     ) -> Imputations:
         """Impute in rounds, until the effective sample size is reached or the budget is spent.
 
         `dependence_variance` gives what dependent rows add to each coefficient's variance (L, p).
-        It is called once, on the estimates of the first round.
+        It is called once, on the estimates of the first round. Within the budget, the chains also
+        go on until they have simulated `least_simulations` tables from the imputing model.
         """
         count, max_count = self._sweeps_per_chain(plan)
         ess_share = CENSORED_ESS_SHARE if self.completion.directions.any() else ESS_SHARE
@@ -238,7 +240,8 @@ class Imputer:
             ess, _ = estimates.diagnostics(to_beta[:term_count], variance[:, :term_count])
             if count >= max_count:
                 break
-            shortfall = goal / ess.min()
+            simulations = CHAINS * count / SWEEPS_PER_SIMULATION
+            shortfall = max(goal / ess.min(), least_simulations / simulations)
             if shortfall <= 1:
                 break
             count = min(int(count * np.clip(shortfall, 1.15, 1.5)), max_count)
