@@ -129,8 +129,8 @@ def _sweep_until_settled(factor: Factor) -> Propagated | None:
 
 def _most_skewed(skew: Array, size: int) -> Array:
     """The positions of the rows whose skewness counts, for a posterior of `size` coefficients."""
-    count = min(np.count_nonzero(np.abs(skew) > NEGLIGIBLE_SKEW), MAX_SKEWED_ROWS + 10 * size)
-    return np.sort(np.argsort(-np.abs(skew))[:count])
+    skewed = np.flatnonzero(np.abs(skew) > NEGLIGIBLE_SKEW)
+    return np.sort(skewed[np.argsort(-np.abs(skew[skewed]))[: MAX_SKEWED_ROWS + 10 * size]])
 
 
 def _precision_lost(whitened: Array, skew: Array) -> Array:

@@ -19,6 +19,10 @@ from pymc_quantile.engine.arrays import Array, norms, row_blocks
 from pymc_quantile.engine.gaussian import Gaussian
 from pymc_quantile.models.ald import ALDLikelihood
 
+# Rows are whitened in blocks of about this many entries, which fit in the processor's cache.
+BLOCK_ENTRIES = 150_000
+MIN_BLOCK_ROWS = 2000
+
 
 class LossFactors(NamedTuple):
     """The rows' factors, each a function of f = u @ direction, which is standard under the start.
@@ -39,10 +43,11 @@ class LossFactors(NamedTuple):
         Z = rows.basis.Z
         directions = np.empty((levels, len(rows.y), len(start.mean)), np.float32)
         sd = np.empty(directions.shape[:2])
+        block_size = max(MIN_BLOCK_ROWS, BLOCK_ENTRIES // len(start.mean))
         for level, scale in enumerate(np.split(start.scale, levels)):
             size = np.abs(scale).max()  # Dividing by it keeps single precision within its range.
             unit_scale = (scale / size).astype(np.float32)
-            for block in row_blocks(len(rows.y), 2000):
+            for block in row_blocks(len(rows.y), block_size):
                 whitened = Z[:, block].T.astype(np.float32) @ unit_scale
                 length = norms(whitened.T).clip(1e-15)  # A row may be all zeros.
                 np.divide(whitened, length[:, None], out=directions[level, block])

@@ -48,9 +48,8 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
     levels, terms = equations.shape
     bread = posterior.bread(sigma)
     meat = posterior.independent_meat
-    weights = equations.weights * posterior.counted * equations.inside(equations.y)
-    weights = weights * equations.jump_at() / sigma[:, None]
-    residuals = equations.y - posterior.centre @ equations.basis.Z
+    counted_weights = equations.weights * posterior.counted * equations.inside(equations.y)
+    counted_weights = np.broadcast_to(counted_weights, (levels, len(equations.y)))
 
     def correction_of(in_levels: slice, in_gamma: slice, in_u: slice) -> Array | None:
         """The correction for some levels that are independent of the rest."""
@@ -59,8 +58,10 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
         if eigenvalues_are_below(sandwich, WIDENING_THRESHOLD**2):
             return None
         scale = posterior.frame.scale[in_gamma, in_u]
-        rows = equations, weights[in_levels], residuals[in_levels]
-        return _widened_in_rounds(*rows, scale, sandwich, prior_share[in_u, in_u])
+        weights = counted_weights[in_levels] * equations.jump_at(in_levels) / sigma[in_levels, None]
+        residuals = equations.y - posterior.centre[in_levels] @ equations.basis.Z
+        share = prior_share[in_u, in_u]
+        return _widened_in_rounds(equations, weights, residuals, scale, sandwich, share)
 
     if posterior.coupled:
         if not posterior.shares_parameters:

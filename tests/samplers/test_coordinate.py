@@ -4,6 +4,8 @@ The loss has a kink wherever the fit passes through a response. The surrogate fo
 near the posterior, and a tally keeps their running totals as the sampler moves.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,7 +146,8 @@ def test_the_walls_cover_a_curve_that_has_more_near_rows_than_candidates(rng, mo
 def test_a_wide_model_goes_straight_to_the_coordinate_sampler(monkeypatch):
     monkeypatch.setattr("pymc_quantile.samplers.importance.adapt", None)
     data = table(500).assign(group=np.arange(500) % 40)
-    for template in (pmq.ALD, pmq.JointALD):
+    # A sampled sigma rules out the normal approximation, which would otherwise serve.
+    for template in (partial(pmq.ALD, sigma="sample"), pmq.JointALD):
         fit = template("y ~ x + C(group)", data, 0.8).fit(500, random_seed=1)
         assert "coordinate" in str(fit)
         assert fit.summary()["ess"].min() > 400
