@@ -104,8 +104,8 @@ def rare_terms(equations: Equations, rows_needed: float) -> list[QuantileWarning
         doubt(
             "rare-term",
             f"Too few rows lie beyond the quantile for {_in_words(equations, is_rare)}.",
-            f"The least rests on {counted(least, 'row')} in all, so those estimates and intervals "
-            f"are unreliable. Use {alternatives(remedies)}.",
+            f"The rarest of these terms has only {counted(least, 'row')}, so their estimates and "
+            f"intervals are unreliable. Use {alternatives(remedies)}.",
             **_levels_and_terms(equations, is_rare),
         )
     ]

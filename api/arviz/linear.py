@@ -70,7 +70,10 @@ class LinearPotential(Potential):
         if record.sampled_offset and self.offset is None:
             return "A fit with group effects pools many imputations"
         if rows.dependence or rows.basis.frequency is not None:
-            return "With cluster=, time= or frequency=, a row is not one independent observation"
+            return (
+                "With cluster=, time=, survey= or frequency=, a row is not one independent "
+                "observation"
+            )
         if rows.smooths and rows.survey:
             return "A fit with smooths merges its sampling weights with others"
         return None

@@ -232,7 +232,7 @@ def test_a_category_of_one_row_has_an_error_on_the_scale_of_the_data(template, l
     if not is_lid(template):
         assert fit.summary()["se"].max() < 1.5 * np.ptp(data["y"])
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "rests on 1 row" in messages
+    assert "has only 1 row" in messages
     assert "narrow" not in messages
 
 
