@@ -46,13 +46,16 @@ class Placebos(NamedTuple):
 
 
 def of_workers(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """Draw 150 workers. Each has shuffled years in a union, a lottery's arm and a lucky number.
+    """Draw 150 workers. Each has a stranger's years in a union, a lottery's arm and a number.
 
-    The better schooled are more likely to win the lottery.
+    The better schooled are more likely to win the lottery. A worker's own years, shuffled, would be
+    no placebo beside random effects, since their mean goes with his effect.
     """
-    data = shuffled("id", 150, "union", data, rng)
+    strangers = whole_groups("id", 150, data, rng)
+    data = whole_groups("id", 150, data, rng)
     wins = rng.uniform(size=150)[data["id"]] < expit((data["education"] - 13) / 4)
-    return data.assign(lottery=wins, number=rng.normal(size=150)[data["id"]])
+    number = rng.normal(size=150)[data["id"]]
+    return data.assign(fake=strangers["union"], lottery=wins, number=number)
 
 
 def capped(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
@@ -77,7 +80,7 @@ PLACEBOS = {
         ("fake", "lottery", "number"),
     ),
     "wagepan, capped": Placebos(
-        "wooldridge/wagepan", "lwage ~ fake + exper + (1 | nr)", capped, options={"upper": 2.07}
+        "wooldridge/wagepan", "lwage ~ fake + exper | nr", capped, options={"upper": 2.07}
     ),
 }
 

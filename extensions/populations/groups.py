@@ -41,7 +41,7 @@ from pymc_quantile.extensions.groups.spreads import row_spreads
 from pymc_quantile.extensions.populations import checks
 from pymc_quantile.extensions.populations.fitted import Population
 from pymc_quantile.extensions.populations.heaps import HEAP_IN_ERRORS, SumOfQuantiles, drawn_sums
-from pymc_quantile.extensions.populations.influence import Linearisation, RowScores, leverage_factor
+from pymc_quantile.extensions.populations.influence import Linearisation, RowScores
 from pymc_quantile.extensions.populations.mixture import Mixture
 from pymc_quantile.extensions.ties.values import Values
 from pymc_quantile.prediction.quantiles import fitted_quantiles
@@ -347,7 +347,7 @@ class AcrossGroups(GroupedPopulation):
         quantiles = fitted_quantiles(self.beta, rows.basis.X)
         lower, upper = self.common_limits
         counted = np.where((lower < quantiles) & (quantiles < upper), 1, UNCOUNTED_ROW_SHARE)
-        return RowScores(replace(rows, weights=rows.weights * counted), quantiles)
+        return RowScores(replace(rows, weights=rows.weights * counted), quantiles, inflated=True)
 
     @property
     def _across_groups(self) -> AcrossGroups:
@@ -355,11 +355,9 @@ class AcrossGroups(GroupedPopulation):
 
     def reported(self, estimates: Linearisation) -> Any:
         """Quantiles on the user's scale, with the error of this class's own coefficients by row."""
-        rows = self._rows_with_means
         through_beta = self.scores.influences(estimates.of_beta)
-        blocks = row_blocks(len(rows.y), BLOCK_ROWS)
+        blocks = row_blocks(len(self.rows.y), BLOCK_ROWS)
         of_scores = np.vstack([through_beta(block) for block in blocks])
-        factor = leverage_factor(rows, rows.basis.Z, self.weights / self.weights.sum())
         of_fit = np.zeros((len(self.predictor.beta.mean), len(self.tau)))
-        of_rows = estimates.of_rows + factor * of_scores
+        of_rows = estimates.of_rows + of_scores
         return super().reported(replace(estimates, of_rows=of_rows, of_beta=of_fit))

@@ -111,6 +111,7 @@ class RowScores:
 
     rows: Equations
     quantiles: Array  # (L, n): each row's fitted quantiles.
+    inflated: bool = False  # Whether each cluster's scores are raised for its leverage.
 
     def influences(self, of_beta: Array) -> Contributions:
         """The influences (rows, K) of a block of rows on K estimates, by way of the coefficients.
@@ -124,11 +125,27 @@ class RowScores:
         of_scores = np.concatenate(self._inverse_jacobians @ of_gamma)
 
         def of_block(block: slice) -> Array:
-            signs = psi(rows.y[block] - self.quantiles[:, block], rows.tau[:, None])
-            scores = (signs * rows.weights[:, block])[:, None] * rows.basis.Z[:, block]
+            scores = self._weighted_signs[:, None, block] * rows.basis.Z[:, block]
             return scores.reshape(len(of_scores), -1).T @ of_scores
 
         return of_block
+
+    @cached_property
+    def _weighted_signs(self) -> Array:
+        """The factor w psi (L, n) in each row's score.
+
+        At an outer level the few clusters beyond the fit draw it toward themselves, which shrinks
+        their scores. They are divided by sqrt(1 - h), where h is the leverage of their sum.
+        """
+        rows = self.rows
+        signs = psi(rows.y - self.quantiles, rows.tau[:, None]) * rows.weights
+        if self.inflated and rows.dependence.clusters:
+            cluster = rows.dependence.clusters[0]
+            for at_level in signs:
+                sums = sums_by(cluster, (rows.basis.Z * at_level).T.__getitem__)
+                leverage = np.einsum("gk,kg->g", sums, np.linalg.pinv(sums, 1e-9))
+                at_level /= np.sqrt(1 - leverage.clip(max=MAX_TREATMENT_LEVERAGE))[cluster]
+        return signs
 
     @cached_property
     def _inverse_jacobians(self) -> Array:
