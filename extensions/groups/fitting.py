@@ -3,7 +3,7 @@
 The effects are not sampled under the quantile regression's working likelihood, which would bias
 them in small groups. `fit_groups` treats them as missing data, in three steps:
 
-1. The effects are imputed many times, from a location-scale model with a true likelihood. So are
+1. The effects are imputed many times, from a model with a true likelihood. So are
    any censored responses.
 2. The user's model is sampled on a few *completed* tables, which are the rows less their effects.
 3. The results of all the imputations are combined by Rubin's rules.
