@@ -270,7 +270,12 @@ class WithinGroups(GroupedPopulation):
         return np.diff(np.clip(both, *self.common_limits), axis=0) / 2
 
     def _drawn_quantiles(self, rows: NewRows) -> tuple[Array, Array]:
-        """The quantiles (L, m) and the spreads (m,) of m rows, each under its draw of effects."""
+        """The quantiles (L, m) and the spreads (m,) of m rows, each under its draw of effects.
+
+        A change in the design acts through the reported coefficients alone, whose errors are known.
+        The spread stretches it about its mean over the levels.
+        """
+        as_fitted = self.rows.basis.X[rows.index]
         membership = self._membership(rows)
         draw_of_row = self._draw_of_row[rows.index]
         quantiles = np.empty((len(self.beta), len(rows.X)))
@@ -279,9 +284,11 @@ class WithinGroups(GroupedPopulation):
             effects = self._effect_draws[number]
             chosen = np.flatnonzero(draw_of_row == number)
             groups = membership.take(chosen)
-            quantiles[:, chosen] = effects.quantiles(rows.X[chosen], groups, self.beta).T
+            quantiles[:, chosen] = effects.quantiles(as_fitted[chosen], groups, self.beta).T
             spread[chosen] = row_spreads(effects.spreads.estimate, groups)[:, 0]
-        return quantiles, spread
+        change = fitted_quantiles(self.beta, rows.X - as_fitted)
+        centre = change.mean(axis=0)
+        return quantiles + centre + spread * (change - centre), spread
 
     def _membership(self, rows: NewRows) -> Membership:
         """The groups of some fitted rows, whose random slopes multiply the rows' new design."""
