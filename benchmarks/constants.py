@@ -469,6 +469,14 @@ def groups_in_short_tail(rng: Generator) -> Analysis:
     return coefficients(pmq.ALD, "y ~ x + (1 | group)", data, 0.1)
 
 
+@case("Groups beneath a ceiling")
+def groups_beneath_ceiling(rng: Generator) -> Analysis:
+    group = np.arange(1500) // 30
+    data = line(rng, rng.normal(size=50)[group] + rng.uniform(-3, 3, 1500)).assign(group=group)
+    data["y"] = data["y"].clip(upper=2.8)
+    return coefficients(pmq.ALD, "y ~ x + (1 | group)", data, 0.9, upper=2.8, draws=FEW_DRAWS)
+
+
 def slope_only(analysis: Analysis) -> Analysis:
     """The analysis without its intercept, which means little beside fixed effects."""
     return lambda seed: analysis(seed).drop("Intercept", level="term")
