@@ -60,7 +60,7 @@ class Point(NamedTuple):
     gradient: Array  # (p, r): in coordinates where each of those precisions is the identity
 
 
-class BlockOfRows(NamedTuple):
+class RowBlock(NamedTuple):
     """What is computed for a block of B rows, at one value of the lines."""
 
     # (8, B): the value of each line. A tilt's is then replaced by the tilt itself, and a stretch's
@@ -141,7 +141,7 @@ def _point(noise: Noise, lines: Array, errors: Array, rows: Array) -> Point:
     term_count = len(noise.Z)
     slopes = np.empty((LINES, term_count))
     fill_slopes(noise, lines, slopes)
-    block = BlockOfRows(
+    block = RowBlock(
         values=np.empty((LINES, BLOCK)),
         scores=np.empty((LINES, BLOCK)),
         densities=np.empty((NORMALS + 1, BLOCK)),
@@ -197,7 +197,7 @@ def _point(noise: Noise, lines: Array, errors: Array, rows: Array) -> Point:
 
 @lean
 def _standardise(
-    noise: Noise, errors: Array, rows: Array, start: int, size: int, block: BlockOfRows
+    noise: Noise, errors: Array, rows: Array, start: int, size: int, block: RowBlock
 ) -> None:
     """Shift the errors of the `size` rows from `start` on, and divide them by their s w(x)."""
     errors = errors[start:]
@@ -215,9 +215,7 @@ def _standardise(
 
 
 @lean
-def _fill_densities_and_scores(
-    noise: Noise, to_shape: Array, size: int, block: BlockOfRows
-) -> None:
+def _fill_densities_and_scores(noise: Noise, to_shape: Array, size: int, block: RowBlock) -> None:
     """Fill in the densities and the scores of the block's first `size` rows.
 
     Each score is first summed over the components as a derivative of the total density.
@@ -268,7 +266,7 @@ def _fill_densities_and_scores(
 
 
 @lean
-def _pick_components(rows: Array, start: int, size: int, block: BlockOfRows) -> None:
+def _pick_components(rows: Array, start: int, size: int, block: RowBlock) -> None:
     """Replace the uniform number of each row by the component that it picks, and note its shape."""
     component = rows[COMPONENT][start:]
     tilt = rows[TILT][start:]
