@@ -67,8 +67,8 @@ MEAN_SD = 0.6  # The prior SD of the second and third normals' means.
 # These are the prior SDs of the change in a line from an average row to one category, or to one
 # end of a continuous covariate.
 SPREAD_SD = 0.7
-TILT_SD = 0.4
-STRETCH_SD = 0.25
+TILT_SD = 0.28
+STRETCH_SD = 0.17
 
 
 class Noise(NamedTuple):
