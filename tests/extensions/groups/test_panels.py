@@ -305,16 +305,23 @@ def related():
 @pytest.mark.parametrize("template", [pmq.ALD, pmq.Score])
 @pytest.mark.parametrize("effects", ["(1 | g)", "(1 + x | g)", "(1 | g) | h"])
 def test_pooled_effects_that_go_with_a_term_get_its_group_mean(template, effects):
+    """A seed moves a standard error by some 6%, so each is the mean of three seeds."""
     data = related_table()
-    with warns("related-effects"):
-        fit = fitted(template, f"y ~ x + z + {effects}", data)
     data["mean"] = data.groupby("g")["x"].transform("mean")
-    by_hand = fitted(template, f"y ~ x + z + mean + {effects}", data).summary().loc[0.5]
-    summary = fit.summary().loc[0.5].loc[["x", "z"]]
-    expected = by_hand.loc[["x", "z"]]
+
+    def fits(terms):
+        model = template(f"y ~ {terms} + {effects}", data)
+        return [model.fit(random_seed=seed, progressbar=False) for seed in (1, 2, 3)]
+
+    with warns("related-effects"):
+        automatic = fits("x + z")
+    summary, expected = (
+        sum(fit.summary().loc[0.5].loc[["x", "z"], ["estimate", "se"]] for fit in some) / 3
+        for some in (automatic, fits("x + z + mean"))
+    )
     np.testing.assert_array_less(abs(summary["estimate"] - expected["estimate"]), summary["se"] / 3)
     np.testing.assert_allclose(summary["se"], expected["se"], rtol=0.15)
-    assert "added for x in each group of g" in repr(fit)
+    assert "added for x in each group of g" in repr(automatic[0])
 
 
 def test_related_effects_keep_what_their_means_explain(related):

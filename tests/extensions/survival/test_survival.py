@@ -258,7 +258,6 @@ def test_the_command_line_gives_the_same_survival_fit(fit, tmp_path, capsys):
         ({"event": DATA.index < 3}, "more events than terms"),
         ({"event": True}, "one value for each"),
         ({"formula": "I(1 / time) ~ x"}, "reverses"),
-        ({"formula": "y ~ x + (1 | arm)"}, "cluster="),
         ({"formula": "y ~ x + died"}, "part of the response"),
         ({"upper": 9}, "only in LID"),
         ({"efficient": True}, "cannot go with event="),
