@@ -340,8 +340,9 @@ def _grid(values: Array, rows: Equations) -> Grid | None:
 def _tied_without_penalty(rows: Equations, is_sample: bool) -> Array:
     """Test each level of a fit with smooths for ties, by fitting it again with no penalty.
 
-    A penalised fit meets no row. Where a heap could hold it, all terms are fitted. Elsewhere only
-    the unpenalised terms could pass through many rows, and their linear program is far smaller.
+    A penalised fit meets no row. It lies between the fit of the unpenalised terms alone and that of
+    all terms, and ties may hold either. The second is slow, and so is made only where a heap could
+    hold it.
     """
     every_term = replace(rows, smooths=rows.smooths.unpenalised())
     is_unpenalised = ~rows.smooths.penalised
@@ -351,12 +352,14 @@ def _tied_without_penalty(rows: Equations, is_sample: bool) -> Array:
         free_terms = replace(rows, basis=rows.basis.only(is_unpenalised), smooths=no_smooths)
     heap_of_row = np.unique(rows.overview.y, return_inverse=True)[1]
 
-    def is_tied_at(level: int) -> bool:
-        fitted = every_term if _some_heap_could_hold(rows, level, heap_of_row) else free_terms
-        if fitted is None:
-            return False
+    def holds(fitted: Equations, level: int) -> bool:
         gamma = solve(fitted, rows.tau[level], rows.weights_at(level), rows.jump_at(level))[0]
         return is_tied(fitted, level, gamma, is_sample)
+
+    def is_tied_at(level: int) -> bool:
+        if free_terms is not None and holds(free_terms, level):
+            return True
+        return _some_heap_could_hold(rows, level, heap_of_row) and holds(every_term, level)
 
     return np.array(in_parallel(is_tied_at, range(len(rows.tau)), rows.threaded))
 
