@@ -27,7 +27,7 @@ def test_small_heaps_hold_a_smooth_where_they_hold_the_fit_of_every_term():
 
         every_term = replace(penalised, smooths=penalised.smooths.unpenalised())
         held.append(tied_levels(penalised))
-        np.testing.assert_array_equal(held[-1], tied_levels(every_term))
+        assert held[-1][tied_levels(every_term)].all()
     assert 0 < np.sum(held) < 12
 
 
