@@ -65,7 +65,8 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
 
     if posterior.coupled:
         if not posterior.shares_parameters:
-            # A level's standard errors then depend on no other level, so the cross blocks go.
+            # A level's standard errors then depend on no other level's scores, so the scores'
+            # covariances between levels are set to zero.
             meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
         return correction_of(slice(None), slice(None), slice(None))
 

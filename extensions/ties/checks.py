@@ -89,7 +89,7 @@ def is_tied(equations: Equations, level: int, gamma: Array, is_sample: bool = Fa
 
 
 def _thresholds(equations: Equations) -> Array:
-    """At each level, the surplus rows that hold the fit, over the root of the number of rows.
+    """For each level, the number c such that over c sqrt(n) surplus rows hold the fit of n rows.
 
     The classical fit has no penalty, so it meets more ties by chance than a smooth would. The
     threshold rises for that, with the ratio of the terms to their effective number.
@@ -340,9 +340,9 @@ def _grid(values: Array, rows: Equations) -> Grid | None:
 def _tied_without_penalty(rows: Equations, is_sample: bool) -> Array:
     """Test each level of a fit with smooths for ties, by fitting it again with no penalty.
 
-    A penalised fit meets no row. It lies between the fit of the unpenalised terms alone and that of
-    all terms, and ties may hold either. The second is slow, and so is made only where a heap could
-    hold it.
+    A penalised fit passes through no row, so it cannot show ties itself. Two classical fits are
+    tested in its place: one of the unpenalised terms alone, and one of all the terms. The fit of
+    all the terms is slow, and so is made only at levels where a heap could hold it.
     """
     every_term = replace(rows, smooths=rows.smooths.unpenalised())
     is_unpenalised = ~rows.smooths.penalised

@@ -255,18 +255,23 @@ def _values(table: Table) -> Values:
 
 
 def _values_less_offset(table: Table) -> Values:
-    """The same, once any offset is subtracted. Only ties among these can hold a fit."""
+    """The distinct uncensored responses less any offset, and their counts.
+
+    Only ties among these values can hold a fit.
+    """
     if isinstance(table, InMemoryTable):
         return _values_in(table.rows)
     return Values.of(_sample_less_offset(table)[~table.design.censored_in_sample.any(axis=0)])
 
 
 def _sample_less_offset(table: Table) -> Array:
+    """The responses in the design's sample of rows, each less its offset if there is one."""
     design = table.design
     return design.response.values - design.formula.offsets(design.sample)
 
 
 def _values_in(rows: Data) -> Values:
+    """The distinct uncensored responses of rows in memory, from a sample if they are many."""
     sample = one_in_every(1 + len(rows.y) // COUNTED_ROWS, len(rows.y))
     is_uncensored = rows.inside(rows.y[sample], sample) & rows.seen[sample]
     return Values.of(rows.y[sample][is_uncensored], rows.frequency[sample][is_uncensored])
