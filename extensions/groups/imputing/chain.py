@@ -79,7 +79,8 @@ from pymc_quantile.extensions.groups.membership import Membership
 # from a fit that ignores the groups.
 PRIOR_SCALE = 2
 # Once in this many sweeps, the chain also simulates new errors from the model. A fit to those shows
-# how far the model's quantiles are from the data's.
+# how far the model's quantiles are from the data's. A censored fit must know that gap precisely, so
+# its chain simulates in every sweep.
 SWEEPS_PER_SIMULATION = 4
 # An iterative solve may err by this many posterior SDs, over all of the unknowns together.
 SOLVE_TOLERANCE = 0.05
@@ -116,6 +117,10 @@ class Chain(NamedTuple):
     errors: Array  # (n,): each row's s w(x) e
     roots: Array  # (F, Q, Q): the lower root of each factor's covariance; zero under a flat prior
 
+    @property
+    def sweeps_per_simulation(self) -> int:
+        return 1 if self.censored else SWEEPS_PER_SIMULATION
+
     def copy(self) -> Chain:
         """A chain in the same state, which shares only the arrays that no sweep changes."""
         Z, weights, *noise_state = self.noise
@@ -142,9 +147,15 @@ class Sweeps(NamedTuple):
     lines: Array  # (M, 2, d): the gamma of x'b less the median regression, and that of w(x)
     mixtures: Array  # (M, 3, 4): the shares, means and SDs of the components of e
     slopes: Array  # (M, 8, covariates): the slopes of the lines that act on the errors
-    # (M / SWEEPS_PER_SIMULATION, n): y less a completed response whose errors e are new draws from
+    sweeps_per_simulation: int
+    # (M / sweeps_per_simulation, n): y less a completed response whose errors e are new draws from
     # the model.
     simulated_removed: Array
+
+    @property
+    def with_simulation(self) -> slice:
+        """The sweeps that simulated new errors."""
+        return slice(None, None, self.sweeps_per_simulation)
 
 
 def start(
@@ -231,7 +242,8 @@ def advance(chain: Chain, count: int, tuning: bool, rng: np.random.Generator) ->
         lines=np.empty((count, 2, len(model.to_gamma))),
         mixtures=np.empty((count, 3, len(chain.noise.shares))),
         slopes=np.empty((count, *chain.noise.lines.shape)),
-        simulated_removed=np.empty((math.ceil(count / SWEEPS_PER_SIMULATION), row_count)),
+        sweeps_per_simulation=chain.sweeps_per_simulation,
+        simulated_removed=np.empty((math.ceil(count / chain.sweeps_per_simulation), row_count)),
     )
     _sweep(*chain, record, tuning, rng)
     return record
@@ -284,9 +296,7 @@ def _sweep(
             _record_completion(y, model, noise, spreads, errors, mean, record, sweep, rng)
             if censored is not None:
                 restate_from_recorded(censored, y, record.removed[sweep])
-                if sweep % SWEEPS_PER_SIMULATION == 0:
-                    simulated = record.simulated_removed[sweep // SWEEPS_PER_SIMULATION]
-                    restate_from_recorded(censored, y, simulated)
+                restate_from_recorded(censored, y, record.simulated_removed[sweep])
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):
             if roots[factor, 0, 0]:  # The root is zero for effects with a flat prior.
@@ -333,8 +343,8 @@ def _record_completion(
         width[i] = noise.spread[i] * inverse_spread
         removed[i] += error * (1 - inverse_spread)
     fill_slopes(noise, noise.lines, record.slopes[sweep])
-    if sweep % SWEEPS_PER_SIMULATION == 0:
-        simulated = record.simulated_removed[sweep // SWEEPS_PER_SIMULATION]
+    if sweep % record.sweeps_per_simulation == 0:
+        simulated = record.simulated_removed[sweep // record.sweeps_per_simulation]
         simulate(noise, record.slopes[sweep], simulated, rng)
         for i in range(len(y)):
             simulated[i] = y[i] - location[i] - width[i] * simulated[i]

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from pymc_quantile.engine.arrays import Array
 from pymc_quantile.engine.classical.basis import Basis
-from pymc_quantile.extensions.groups.imputing.chain import SWEEPS_PER_SIMULATION, Sweeps
+from pymc_quantile.extensions.groups.imputing.chain import Sweeps
 from pymc_quantile.extensions.groups.membership import Membership
 
 
@@ -54,4 +54,4 @@ class CorrelatedEffects(NamedTuple):
         sweeps.expected[:] += of_groups
         of_rows = slopes @ self.basis.X[:, first_mean:].T
         sweeps.removed[:] += of_rows
-        sweeps.simulated_removed[:] += of_rows[::SWEEPS_PER_SIMULATION]
+        sweeps.simulated_removed[:] += of_rows[sweeps.with_simulation]

@@ -36,13 +36,7 @@ from pymc_quantile.extensions.groups.combining.completion import Completion, New
 from pymc_quantile.extensions.groups.combining.related import Tuned
 from pymc_quantile.extensions.groups.combining.rubin import ImputedEstimates
 from pymc_quantile.extensions.groups.imputing.censored import Censored
-from pymc_quantile.extensions.groups.imputing.chain import (
-    SWEEPS_PER_SIMULATION,
-    Chain,
-    Sweeps,
-    advance,
-    start,
-)
+from pymc_quantile.extensions.groups.imputing.chain import Chain, Sweeps, advance, start
 from pymc_quantile.extensions.groups.imputing.correlated import CorrelatedEffects
 from pymc_quantile.extensions.groups.imputing.drift import without_drift
 from pymc_quantile.extensions.groups.imputing.shape import linear_quantiles
@@ -240,7 +234,7 @@ class Imputer:
             ess, _ = estimates.diagnostics(to_beta[:term_count], variance[:, :term_count])
             if count >= max_count:
                 break
-            simulations = CHAINS * count / SWEEPS_PER_SIMULATION
+            simulations = CHAINS * count / self.runs[0].chain.sweeps_per_simulation
             shortfall = max(goal / ess.min(), least_simulations / simulations)
             if shortfall <= 1:
                 break
@@ -404,7 +398,7 @@ class Run:
         modelled = sweeps.lines[:, :1] + quantiles[..., None] * sweeps.lines[:, 1:] + of_shape
         self.gamma.append(np.array([fitted, steady, modelled]))
 
-        with_simulation = slice(None, None, SWEEPS_PER_SIMULATION)
+        with_simulation = sweeps.with_simulation
         simulated = completion.responses(sweeps.effects[with_simulation], sweeps.simulated_removed)
         self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
 
