@@ -54,6 +54,23 @@ PANELS = {
             partial(whole_groups, "id", 200),
         ),
     ),
+    # The same two panels, with formulas that follow their curved and uneven trends.
+    "egsingle, curves": (
+        "math",
+        Study(
+            "mlmRev/egsingle",
+            "y ~ year * black + I(year**2) + female + (year | childid)",
+            partial(whole_groups, "childid", 250),
+        ),
+    ),
+    "PSID7682, years": (
+        "log(wage)",
+        Study(
+            "AER/PSID7682",
+            "y ~ weeks + union + married | id + year",
+            partial(whole_groups, "id", 200),
+        ),
+    ),
     "Gcsemv": (
         "written",
         Study(

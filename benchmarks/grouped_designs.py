@@ -209,6 +209,17 @@ TO_HEAVY = (stats.uniform(-2, 4).ppf, stats.t(3).ppf)
 TO_LAPLACE = stats.gumbel_l().ppf, stats.laplace(scale=2).ppf
 FROM_EXPONENTIAL = SKEWED.ppf, stats.logistic(scale=0.8).ppf
 TO_WEIBULL = stats.beta(4, 1.5, loc=-3, scale=4).ppf, stats.weibull_min(1.3, scale=2).ppf
+
+
+def changing_shapes(ends_by_name) -> dict[str, Case]:
+    """A case with 200 groups of five and one with 1,000, for each named pair of distributions."""
+    return {
+        f"{name}, {groups} x 5": Case(POOLED, partial(CHANGING_SHAPE, groups=groups, ends=ends))
+        for name, ends in ends_by_name.items()
+        for groups in (200, 1000)
+    }
+
+
 # The method's constants were chosen on some of these cases.
 TUNED = {
     **{
@@ -234,23 +245,18 @@ TUNED = {
         for name, e in ERRORS.items()
     },
     "a skew that reverses, 200 x 5": Case(POOLED, partial(CHANGING_SHAPE, ends=REVERSING)),
-    "normal to lognormal, 200 x 5": Case(POOLED, partial(CHANGING_SHAPE, ends=TO_LOGNORMAL)),
-    "the same, 1000 x 5": Case(POOLED, partial(CHANGING_SHAPE, groups=1000, ends=TO_LOGNORMAL)),
-    "the same, 5000 x 5": Case(POOLED, partial(CHANGING_SHAPE, groups=5000, ends=TO_LOGNORMAL)),
+    **changing_shapes(
+        {
+            "normal to lognormal": TO_LOGNORMAL,
+            "exponential to logistic": FROM_EXPONENTIAL,
+            "beta to Weibull": TO_WEIBULL,
+        }
+    ),
 }
 SMALL_GROUPS = partial(basic, groups=200, size=5)
 # These cases depart from the basic design, and most break an assumption of the method.
 UNTUNED = {
-    "left skew to Laplace, 200 x 5": Case(POOLED, partial(CHANGING_SHAPE, ends=TO_LAPLACE)),
-    "uniform to t(3), 200 x 5": Case(POOLED, partial(CHANGING_SHAPE, ends=TO_HEAVY)),
-    **{
-        f"{name}, {groups} x 5": Case(POOLED, partial(CHANGING_SHAPE, groups=groups, ends=ends))
-        for name, ends in [
-            ("exponential to logistic", FROM_EXPONENTIAL),
-            ("beta to Weibull", TO_WEIBULL),
-        ]
-        for groups in (200, 1000)
-    },
+    **changing_shapes({"left skew to Laplace": TO_LAPLACE, "uniform to t(3)": TO_HEAVY}),
     "skewed effects, 200 x 5": Case(POOLED, partial(SMALL_GROUPS, effects=SKEWED)),
     "different spreads, 200 x 5": Case(POOLED, partial(SMALL_GROUPS, spreads=0.5)),
     "different spreads, 20 x 100": Case(POOLED, partial(basic, groups=20, size=100, spreads=0.5)),

@@ -38,7 +38,7 @@ BIAS_PER_EFFECT = 5  # This multiplies the number of effects for each row.
 BIAS_PER_IMPUTED_SHARE = 4  # This multiplies the share of a level's information that is imputed.
 # Three normals follow a change of shape only so far, and may miss it in details that leave no gap.
 # So the same multiple applies to this share of what the change adds to the model's quantiles.
-MISSED_SHARE_OF_SHAPE = 0.15
+MISSED_SHARE_OF_SHAPE = 0.2
 
 
 class ImputedEstimates(NamedTuple):

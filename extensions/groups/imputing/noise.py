@@ -58,6 +58,9 @@ MIN_STRETCHED_SHARE = 0.4
 # extreme shapes, at which a chain sticks.
 MIN_SHAPE_WIDTH = 0.6
 
+STARTING_SHARES = 0.3, 0.5, 0.18, 0.02  # The mixture that tuning starts from has these shares,
+STARTING_SDS = 0.6, 0.9, 1.8  # and its normals have these SDs, in units of a typical error.
+
 # The priors are in units of a typical error. Those of the mixture deter narrow components and gaps
 # between components, either of which would stall a chain.
 PRIOR_COUNTS = 2.0, 2.0, 2.0, 0.2  # The Dirichlet prior of the components' shares.
@@ -110,9 +113,9 @@ class Noise(NamedTuple):
             weights=weights,
             moves=np.eye(LINES)[[SHIFT, SPREAD]],
             anchor=np.zeros((COMPONENTS, 3)),
-            shares=np.full(COMPONENTS, 1 / COMPONENTS),
+            shares=np.array(STARTING_SHARES),
             means=np.zeros(COMPONENTS),
-            sds=np.array([0.7, 1, 1.4, 1]) * unit,
+            sds=np.array([*STARTING_SDS, 1]) * unit,
             axes=np.tile(np.eye(term_count), (2, 1, 1)),
             lines=np.zeros((LINES, term_count)),
             prior=np.ones((LINES, term_count)),
@@ -143,6 +146,16 @@ class Noise(NamedTuple):
     def set_slopes(self, slopes: Array) -> None:
         """Give the lines these slopes (8, p), by finding their coordinates on the present axes."""
         self.lines[:] = np.linalg.solve(self.axes[SPREAD].T, slopes.T).T
+
+    def restart_mixture(self) -> None:
+        """Make the normals a narrow, a middling and a wide one again, all centred at zero.
+
+        The first sweeps shrink the errors, and leave the normals alike. They would stay so for
+        hundreds of sweeps, and which of them took which role would be chance.
+        """
+        self.shares[:] = STARTING_SHARES
+        self.means[:] = 0
+        self.sds[:NORMALS] = self.unit * np.array(STARTING_SDS)
 
     def tune(self, errors: Array) -> None:
         """Match the unit to the current errors, and the lines' axes and priors to their widths.

@@ -4,10 +4,13 @@ The standardised errors come from a mixture of three normals and a Cauchy. Eight
 the p covariates, called *lines*, act on them: a shift, a width, and for each normal a *tilt* of its
 mean and a *stretch* of its SD. A *move* is a combination of the lines in which a chain takes steps.
 
-Tuning, which is the chain's warm-up, takes every move that changes the shape. The normals overlap,
-so most of those moves hardly change the distribution, and a chain that went on taking them would
-mix up to thirty times as slowly. Later sweeps change only the skew, which carries nearly all that
-the shape adds to the uncertainty of a quantile, and leave the rest where tuning found it.
+Two moves change the shape: one its skew, and one the weight of its tails. Tuning, which is the
+chain's warm-up, takes both. The second mixes slowly and adds little to the uncertainty of a
+quantile, so later sweeps leave it where tuning found it.
+
+The normals never move freely. Two similar ones with opposite tilts imitate a variance that is
+U-shaped in a covariate, as it is over the years of many panels. Which normal went which way would
+be chance, and would move the estimates by a standard error or more.
 
 In shapes, M counts the sweeps and L the quantile levels.
 """
@@ -33,10 +36,14 @@ QUANTILE_TOLERANCE = 0.01  # Newton's last step is below this share of a typical
 
 
 def with_free_shape(noise: Noise) -> Noise:
-    """The same errors, for a chain that may tilt and stretch each normal apart from the others."""
-    contrasts = np.eye(NORMALS)[1:]
-    zeros = np.zeros(contrasts.shape)
-    return _with_moves(noise, np.vstack([contrasts, zeros]), np.vstack([zeros, contrasts]))
+    """The same errors, for a chain that may change their skew and the weight of their tails.
+
+    The tails grow heavier when each normal is stretched in proportion to the mean of its e^2.
+    """
+    centres, mean_squares = _centres_and_mean_squares(noise)
+    tilts = np.array([noise.unit * mean_squares, np.zeros(NORMALS)])
+    stretches = np.array([2 * centres, mean_squares])
+    return _with_moves(noise, tilts, stretches)
 
 
 def with_free_skew(noise: Noise) -> Noise:
@@ -44,10 +51,20 @@ def with_free_skew(noise: Noise) -> Noise:
 
     That moves a normal by the mean of its e^2, and stretches it by the slope of e^2 at its centre.
     """
-    means = noise.means[:NORMALS]
-    centres = (means - np.average(means, weights=noise.shares[:NORMALS])) / noise.unit
-    mean_squares = centres**2 + (noise.sds[:NORMALS] / noise.unit) ** 2
+    centres, mean_squares = _centres_and_mean_squares(noise)
     return _with_moves(noise, noise.unit * mean_squares[None], 2 * centres[None])
+
+
+def _centres_and_mean_squares(noise: Noise) -> tuple[Array, Array]:
+    """Each normal's mean of e and of e^2, where e is centred and measured in typical errors.
+
+    The normals are those of the chain's anchor, which is steadier than its latest draw.
+    """
+    counts, sums, squares = noise.anchor[:NORMALS].T
+    means = sums / counts / noise.unit
+    variances = squares / counts / noise.unit**2 - means**2
+    centres = means - np.average(means, weights=counts)
+    return centres, centres**2 + variances
 
 
 def _with_moves(noise: Noise, tilts: Array, stretches: Array) -> Noise:

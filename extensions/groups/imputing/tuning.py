@@ -24,10 +24,12 @@ from pymc_quantile.extensions.groups.imputing.noise import FIRST_TILT
 from pymc_quantile.extensions.groups.imputing.shape import with_free_shape, with_free_skew
 from pymc_quantile.extensions.groups.membership import Membership
 
-# Tuning has three phases, each of which is a number of short rounds. In the first the errors have
-# one shape, in the second their shape is free, and the third adjusts the steps to a free skew.
-ONE_SHAPE_ROUNDS = 25
-FREE_SHAPE_ROUNDS = 25
+# Tuning has four phases, each of which is a number of short rounds. The first finds the errors'
+# size. In the second they have one shape, in the third their shape is free, and the fourth adjusts
+# the steps to a free skew.
+SIZE_ROUNDS = 6
+ONE_SHAPE_ROUNDS = 20
+FREE_SHAPE_ROUNDS = 20
 FREE_SKEW_ROUNDS = 3
 AVERAGED_ROUNDS = 10  # What a phase finds is the average over this many of its final rounds.
 SWEEPS_PER_ROUND = 4
@@ -46,6 +48,8 @@ def tuned(chain: Chain, membership: Membership, report: Callable[[], None]) -> C
     share = ANCHOR_SHARE_PER_ROW * len(chain.y) / membership.size
     imagined_rows = np.clip(share, MIN_ANCHOR_SHARE, MAX_ANCHOR_SHARE) * chain.noise.weights.sum()
 
+    _run_phase(chain, SIZE_ROUNDS, rng, report)
+    chain.noise.restart_mixture()
     moments, _ = _run_phase(chain, ONE_SHAPE_ROUNDS, rng, report)
     chain.noise.anchor[:] = imagined_rows * moments
     chain.spreads.separate(membership, chain.noise)

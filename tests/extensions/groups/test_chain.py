@@ -73,6 +73,7 @@ def skewed_errors(rng, count):
     noise.of_groups[: count // 2] = 1.3
     noise.spread[:] = noise.of_groups
     noise.tune(errors)
+    noise.anchor[:] = noise.moments
     noise.set_slopes(np.array([[0, 0, 0.1, -0.2, 0.3, -0.1, 0.2, 0.1]]).T)
     return noise, errors
 
