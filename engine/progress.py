@@ -77,6 +77,5 @@ def _log_lines(bar: Progress, finished: threading.Event) -> None:
     seconds = 0.0
     while not finished.wait(min(max(seconds, FIRST_LINE), MAX_SECONDS_BETWEEN_LINES)):
         seconds = time.monotonic() - start
-        LOG.warning(
-            "About %.0f%% done after %.0f s: %s.", task.percentage, seconds, task.description
-        )
+        state = f"About {task.percentage:.0f}% done" if task.percentage >= 1 else "Still starting"
+        LOG.warning("%s after %.0f s: %s.", state, seconds, task.description)

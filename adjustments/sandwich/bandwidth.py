@@ -51,16 +51,16 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
     counted_weights = equations.weights * posterior.counted * equations.inside(equations.y)
     counted_weights = np.broadcast_to(counted_weights, (levels, len(equations.y)))
 
-    def correction_of(in_levels: slice, in_gamma: slice, in_u: slice) -> Array | None:
-        """The correction for some levels that are independent of the rest."""
-        level_bread = bread[in_gamma, in_u]
-        sandwich = level_bread.T @ meat[in_gamma, in_gamma] @ level_bread
+    def correction_of(in_levels: slice, columns: slice) -> Array | None:
+        """The correction for some levels that are independent of the rest, and their columns."""
+        level_bread = bread[columns, columns]
+        sandwich = level_bread.T @ meat[columns, columns] @ level_bread
         if eigenvalues_are_below(sandwich, WIDENING_THRESHOLD**2):
             return None
-        scale = posterior.frame.scale[in_gamma, in_u]
+        scale = posterior.frame.scale[columns, columns]
         weights = counted_weights[in_levels] * equations.jump_at(in_levels) / sigma[in_levels, None]
         residuals = equations.y - posterior.centre[in_levels] @ equations.basis.Z
-        share = prior_share[in_u, in_u]
+        share = prior_share[columns, columns]
         return _widened_in_rounds(equations, weights, residuals, scale, sandwich, share)
 
     if posterior.coupled:
@@ -68,11 +68,11 @@ def bread_correction(posterior: Whitened, sigma: Array, prior_share: Array) -> A
             # A level's standard errors then depend on no other level's scores, so the scores'
             # covariances between levels are set to zero.
             meat = meat * np.kron(np.eye(levels), np.ones((terms, terms)))
-        return correction_of(slice(None), slice(None), slice(None))
+        return correction_of(slice(None), slice(None))
 
     def of_level(level: int) -> Array | None:
         columns = slice(level * terms, (level + 1) * terms)
-        return correction_of(slice(level, level + 1), columns, columns)
+        return correction_of(slice(level, level + 1), columns)
 
     blocks = in_parallel(of_level, range(levels), equations.threaded)
     if all(block is None for block in blocks):

@@ -107,8 +107,8 @@ def unlinked(apart: Array) -> list[QuantileWarning]:
     return [
         note(
             "unlinked-groups",
-            f"The absorbed groups fall into sets that share no row, and {apart.sum():,} of these "
-            f"{len(apart):,} rows pair a group with one from outside its set.",
+            f"The groups with fixed effects fall into sets that share no row, and {apart.sum():,} "
+            f"of these {len(apart):,} rows pair a group with one from outside its set.",
             "The data cannot give the sum of such effects, so those rows are NaN. To compare "
             "across sets, pool one factor.",
         )

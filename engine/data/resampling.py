@@ -49,7 +49,7 @@ class IndependentUnits(NamedTuple):
             raise ValueError(
                 f"The {' and the '.join(names)} cross, so no part of the table is independent of "
                 "the rest, and there is nothing to resample. To check one way alone, give only "
-                "that as cluster=, and absorb any factor that crosses it."
+                "that as cluster=, and give fixed effects to any factor that crosses it."
             )
         if not names:
             return cls(rows, ROWS, np.arange(len(rows.y)))

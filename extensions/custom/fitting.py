@@ -135,7 +135,7 @@ class CustomSetup:
         formula = f"{design.formula.response_name} ~ {name}({', '.join(design.roles)})"
         details = describe_rows(design, Equations.of(self.table.rows, self.table.tau), None, False)
         if design.subjects:
-            counts = (f"{name}: {len(design.labels[name]):,} pooled" for name in design.subjects)
+            counts = (f"{name}: {len(design.labels[name]):,} groups" for name in design.subjects)
             details["Groups"] = "\n".join(counts)
         rows = RowCounts.of(self.table.row_usage)
         return ModelDescription(TITLE, formula, rows, details, self._priors)

@@ -47,8 +47,8 @@ def like_an_instrument(rows: Data) -> list[QuantileWarning]:
                 return [
                     note(
                         "bar-or-instrument",
-                        f"The bar absorbs {factor.name!r}, which has two values and goes far to "
-                        f"decide {str(term)!r}.",
+                        f"The | in the formula gives fixed effects to {factor.name!r}, which has "
+                        f"two values and goes far to decide {str(term)!r}.",
                         "So the fit compares rows within each value. If it was meant as an "
                         "instrument, write [d ~ z] among the terms, and use Score.",
                     )

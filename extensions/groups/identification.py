@@ -121,7 +121,7 @@ def _require_variation(rows: Data, fixed: Membership) -> None:
     names = listing(factor.name for factor in fixed.factors)
     if not basis.constant.any():
         raise ValueError(
-            "Absorbed effects average zero, so the formula needs its intercept. Remove 0 + or - 1."
+            "Fixed effects average zero, so the formula needs its intercept. Remove 0 + or - 1."
         )
     within = within_groups(rows)
     within_shares, directions = np.linalg.eigh(within.T @ within)

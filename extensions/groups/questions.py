@@ -2,9 +2,8 @@
 
 This file also has the linear mixed model, with which a quantile fit is compared. A *factor* is one
 way to group the rows. A group's effects are its *shifts*, and its *spread* multiplies its errors.
-In print, fixed effects are called "absorbed", and random effects "pooled". A factor's *terms* are
-the intercept and any slopes that vary by group, and a `Membership` holds each row's group under
-every factor.
+A factor is `absorbed` if it has fixed effects. Its *terms* are the intercept and any slopes that
+vary by group, and a `Membership` holds each row's group under every factor.
 """
 
 from collections.abc import Iterable, Sequence
@@ -82,7 +81,8 @@ def describe_groups(
     remaining_variations = iter(variations)
     lines = []
     for factor in membership.factors:
-        parts = [f"{factor.name}: {factor.groups:,} {'absorbed' if factor.absorbed else 'pooled'}"]
+        kind = "fixed" if factor.absorbed else "random"
+        parts = [f"{factor.name}: {factor.groups:,} {kind} effects"]
         for term, sd in zip(factor.terms, remaining_sds, strict=False):
             subject = "SD" if factor.terms == ("Intercept",) else f"SD of {term}"
             parts.append(f"{subject} {to_precision(sd, sd) if sd else 0}")

@@ -34,8 +34,8 @@ from pymc_quantile.extensions.groups.means import ABSORBED_SHARE, within_groups
 from pymc_quantile.extensions.groups.membership import UNSEEN, Members, Membership
 
 BAR_SYNTAX = (
-    'Group effects are added to the other terms, as in "y ~ x + (1 + x | g)", or absorbed after '
-    'them, as in "y ~ x | firm + year".'
+    'Random effects are added to the other terms, as in "y ~ x + (1 + x | g)". Fixed effects '
+    'follow one bar, as in "y ~ x | firm + year".'
 )
 
 

@@ -52,7 +52,7 @@ class InstrumentTerm(Notation):
             if match := pattern.fullmatch(outside):
                 parts = (parser.revealed(part).strip() for part in (parser.left, *match.groups()))
                 raise SyntaxError(
-                    f'{advice(*parts)} Groups are absorbed after one bar: "y ~ x | firm + year".'
+                    f'{advice(*parts)} Fixed effects follow one bar: "y ~ x | firm + year".'
                 )
         if "~" in outside:
             raise SyntaxError(

@@ -156,7 +156,7 @@ def few_beyond(levels: Array, sizes: Mapping[str, float]) -> list[QuantileWarnin
         smallest = min(sizes[term] for term in affected)
         warnings.append(
             stop(
-                "tiny-group",
+                "level-beyond-group",
                 f"A group behind {listing(affected)} is worth only {smallest:,.0f} "
                 f"rows, which cannot bound level {listing(levels[at_levels])}.",
                 f"Those intervals are unbounded. {advice}",

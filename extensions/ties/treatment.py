@@ -170,8 +170,7 @@ def _with_spreading(method: Method, table: Table, holds_fit: bool) -> Table | No
     effects, or if the steps are coarse. Any response needs it if ties would make the posterior
     improper.
     """
-    assert table.ties is not None
-    if method.resolution or table.ties.rounding or _is_too_large_to_spread(table):
+    if not _can_spread(method, table):
         return None
     values = _values(table)
     if len(values.values) < 2:
@@ -193,8 +192,7 @@ def _with_small_heaps_spread(setup: PlainSetup, table: Table) -> Table | None:
     hold a fit. The result is None if a heap is large or at one end, or if its width is not slight
     beside the errors.
     """
-    assert table.ties is not None
-    if setup.method.resolution or table.ties.rounding or _is_too_large_to_spread(table):
+    if not _can_spread(setup.method, table):
         return None
     values = _values(table)
     commonest = values.counts.argmax()
@@ -318,11 +316,14 @@ def _typical_error(table: Table) -> float:
     return max(spread(y), to_nearest_quantile / 3)
 
 
-def _is_too_large_to_spread(table: Table) -> bool:
-    """Whether a table with frequencies would be too large with a row for every observation."""
-    if not isinstance(table, InMemoryTable) or table.rows.basis.frequency is None:
+def _can_spread(method: Method, table: Table) -> bool:
+    """Whether the response is not spread yet, and the table can have a row for each observation."""
+    assert table.ties is not None
+    if method.resolution or table.ties.rounding:
         return False
-    return bool(table.rows.frequency.sum() * len(table.rows.basis.terms) > MAX_WRITTEN_OUT_CELLS)
+    if not isinstance(table, InMemoryTable) or table.rows.basis.frequency is None:
+        return True
+    return bool(table.rows.frequency.sum() * len(table.rows.basis.terms) <= MAX_WRITTEN_OUT_CELLS)
 
 
 def _has_groups(table: Table) -> bool:

@@ -116,12 +116,12 @@ def fixed_slopes(rows):
 
 @pytest.mark.parametrize("build", [centred, non_centred, after_indexing, correlated])
 def test_a_hierarchy_is_recognised_in_each_form(build):
-    assert "id: 4 pooled" in repr(pmq.Custom("y", build, DATA))
+    assert "id: 4 groups" in repr(pmq.Custom("y", build, DATA))
 
 
 @pytest.mark.parametrize("build", [fixed_tops, fixed_slopes])
 def test_a_category_with_fixed_priors_is_no_hierarchy(build):
-    assert "pooled" not in repr(pmq.Custom("y", build, DATA))
+    assert "groups" not in repr(pmq.Custom("y", build, DATA))
 
 
 @pytest.mark.parametrize(

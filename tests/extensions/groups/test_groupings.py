@@ -52,7 +52,7 @@ def test_bars_are_parsed_into_random_and_fixed_effects(text, expected):
     [
         ("y ~ x + (1 + x || g)", r"\(0 \+ x \| g\)"),
         ("y | g ~ x", "one response"),
-        ("y ~ x | g | h", "absorbed after"),
+        ("y ~ x | g | h", "follow one bar"),
         ("y ~ x * (1 | g)", "added to the other terms"),
         ("y ~ x - (1 | g)", "added to the other terms"),
         ("y ~ x + ((1 | g))", "added to the other terms"),
@@ -82,14 +82,14 @@ def test_a_formula_with_no_answer_says_why(text, message):
 
 def test_the_limit_on_the_number_of_categories_does_not_apply_to_groups():
     data = grouped_table(3000, 3).assign(g=lambda d: "firm " + d["g"].astype(str))
-    assert "g: 3,000 absorbed" in repr(pmq.ALD("y ~ x | g", data))
+    assert "g: 3,000 fixed effects" in repr(pmq.ALD("y ~ x | g", data))
 
 
 def test_a_missing_label_drops_its_row():
     data = DATA.assign(g=DATA["g"].mask(DATA.index < 8))
     printed = repr(pmq.ALD("y ~ x + (1 | g)", data))
     assert "352 used, 8 dropped" in printed
-    assert "g: 59 pooled" in printed
+    assert "g: 59 random effects" in printed
 
 
 DAYS = pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["g"], "D")

@@ -58,7 +58,7 @@ def test_nested_and_crossed_factors_have_their_own_sds(rng):
     sd = fit.idata.posterior["group_sd"].mean(["chain", "draw"])
     assert list(sd["effect"].values) == ["Intercept|top", "Intercept|top:g", "Intercept|h"]
     np.testing.assert_allclose(sd, [top.std(), data["u"].std(), h.std()], rtol=0.3)
-    assert f"top: 40 pooled, SD {sd[0].item():.1f}"[:-2] in repr(fit)
+    assert f"top: 40 random effects, SD {sd[0].item():.1f}"[:-2] in repr(fit)
     assert fit.effects().loc["top:g"].index[7] == ("1:7", "Intercept")
 
 

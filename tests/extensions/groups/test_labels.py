@@ -40,7 +40,7 @@ def test_a_new_row_finds_its_group(known, spellings):
 def test_long_ids_beside_a_null_stay_apart(kind):
     ids = [None, *(10**17 + DATA["g"][1:]).tolist()]
     data = kind({"y": DATA["y"].tolist(), "x": DATA["x"].tolist(), "g": ids})
-    assert "g: 24 pooled" in repr(pmq.ALD("y ~ x + (1 | g)", data))
+    assert "g: 24 random effects" in repr(pmq.ALD("y ~ x + (1 | g)", data))
 
 
 def test_new_ids_that_floats_have_merged_are_not_trusted():

@@ -321,7 +321,7 @@ def test_what_cannot_go_with_instruments_or_needs_them_is_refused(fit, engel_fit
 
 @pytest.mark.slow
 def test_a_bar_that_may_have_meant_an_instrument_warns():
-    with pytest.warns(pmq.QuantileWarning, match=r"bar absorbs 'offer'.*\[d ~ z\]"):
+    with pytest.warns(pmq.QuantileWarning, match=r"effects to 'offer'.*\[d ~ z\]"):
         fitted(
             pmq.ALD, "clean ~ took | offer", DATA[:400].eval("offer = z > 0\ntook = z + w / 2 > 0")
         )

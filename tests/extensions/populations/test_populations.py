@@ -285,7 +285,7 @@ def test_extrapolation_poor_overlap_steps_and_small_groups_are_reported(fit):
         fit_of("y ~ x + I(x > 0)").population_effects("x", 0.5)
 
     small = fit_of("y ~ r", DATA.assign(r=DATA.index < 19))
-    with warns("few-in-group", "tiny-group"):
+    with warns("few-in-group", "level-beyond-group"):
         effects = small.population_effects("r", [0.1, 0.2, 0.5])
     assert np.isinf(effects.summary()["upper"]).tolist() == [True, False, False]
     assert "rare-term" in [warning.code for warning in effects.warnings]
