@@ -477,6 +477,15 @@ def groups_beneath_ceiling(rng: Generator) -> Analysis:
     return coefficients(pmq.ALD, "y ~ x + (1 | group)", data, 0.9, upper=2.8, draws=FEW_DRAWS)
 
 
+@case("A ceiling along uneven slopes")
+def ceiling_along_uneven_slopes(rng: Generator) -> Analysis:
+    group, year = np.divmod(np.arange(1400), 7)
+    level, own_slope = rng.normal(size=(2, 200))[:, group]
+    y = level + (0.3 + 0.07 * own_slope) * (year - 3) + rng.normal(0, 0.4, 1400)
+    data = {"group": group, "x": year, "y": y.clip(max=0.5)}
+    return coefficients(pmq.ALD, "y ~ x + (1 | group)", data, 0.25, upper=0.5, draws=FEW_DRAWS)
+
+
 def slope_only(analysis: Analysis) -> Analysis:
     """The analysis without its intercept, which means little beside fixed effects."""
     return lambda seed: analysis(seed).drop("Intercept", level="term")

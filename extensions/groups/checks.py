@@ -180,6 +180,26 @@ def error_shape(rows: Equations, biased: Array) -> list[QuantileWarning]:
     ]
 
 
+def uneven_censoring(rows: Equations, biased: Array) -> list[QuantileWarning]:
+    """Note that intervals were widened, since censoring follows a slope that differs by group.
+
+    `biased` marks the coefficients concerned, by quantile level and term.
+    """
+    terms = np.array(rows.basis.terms)[biased.any(axis=0) & ~rows.basis.constant]
+    if not terms.size:
+        return []
+    return [
+        note(
+            "uneven-censoring",
+            f"The slope of {listing(terms)} differs between groups, and more rows are censored at "
+            "one end of it. Its intervals were widened by the bias that this may cause.",
+            "A random slope, as in (1 + x | g), or fixed effects for the periods of a panel, may "
+            "remove that bias.",
+            terms=terms,
+        )
+    ]
+
+
 def tiny_groups(membership: Membership) -> list[QuantileWarning]:
     """Note that intervals were widened, since tiny groups with fixed effects can hide a skew."""
     names = [factor.name for factor in factors_hiding_skew(membership)]

@@ -43,6 +43,7 @@ from pymc_quantile.extensions.groups.combining.completion import Completion, New
 from pymc_quantile.extensions.groups.combining.design_effect import DesignEffect
 from pymc_quantile.extensions.groups.combining.prior import steadied, under_priors, with_pymc_prior
 from pymc_quantile.extensions.groups.combining.related import RelatedMeans
+from pymc_quantile.extensions.groups.combining.uneven_censoring import uneven_censoring_errors
 from pymc_quantile.extensions.groups.effects import Effects
 from pymc_quantile.extensions.groups.imputing.imputer import Imputations
 from pymc_quantile.extensions.groups.least_squares import less_shifts
@@ -102,6 +103,7 @@ class CombinedDraws(NamedTuple):
     gamma: Array  # (N, L, p)
     imputation: Array  # (N,): the imputation that each draw is paired with
     biases: Array  # (2, L, p): how far a wrong imputing model may have moved gamma
+    censoring_biases: Array  # (k, L, p): how far censoring along an uneven slope may have
 
 
 def combine(
@@ -149,6 +151,9 @@ def combine(
         *(not_converged(sample.diagnostics, blocks.NAME, "Ask for more draws=.") if sample else ()),
         *checks.related_effects(related, imputed.related.p_value),
         *checks.error_shape(setup.equations, _notably_biased(imputed, combined.biases, variance)),
+        *checks.uneven_censoring(
+            setup.equations, _notably_biased(imputed, combined.censoring_biases, variance)
+        ),
         *checks.tiny_groups(setup.membership),
         *contradicted_shapes(rows, unconstrained.mean(axis=0) @ to_beta.T, beta_of(groups)),
         *cluster_df_used_up(rows),
@@ -179,11 +184,14 @@ def _by_rubins_rules(imputed: Imputed, within: FitResult) -> CombinedDraws:
     spread_errors = spread_sampling_errors(
         completion, estimates.mean - location, imputations.spread_variances
     )
-    errors = np.concatenate([biases, spread_errors, skew_errors(completion, estimates)])
+    censoring_biases = uneven_censoring_errors(completion)
+    errors = np.concatenate(
+        [biases, censoring_biases, spread_errors, skew_errors(completion, estimates)]
+    )
     gamma = estimates.combined(within_gamma, imputation, errors)
     if imputed.shown:
         gamma += imputed.shown.step(estimates.gap)
-    return CombinedDraws(gamma, imputation, biases)
+    return CombinedDraws(gamma, imputation, biases, censoring_biases)
 
 
 def _with_censoring_errors(

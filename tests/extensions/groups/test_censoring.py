@@ -267,3 +267,30 @@ def test_centres_that_hardly_differ_leave_the_survival_fit_as_it_was():
     plain = fitted(pmq.ALD, formula, patients, [0.25, 0.5], event="died").summary()
     grouped = fitted(pmq.ALD, f"{formula} + (1 | inst)", patients, [0.25, 0.5], event="died")
     assert_near(plain, grouped.summary()["estimate"], errors=0.7)
+
+
+def rising_wages(rng, slope_sd):
+    """A panel of seven years under a ceiling, where better paid workers' wages rise faster."""
+    g, year = np.indices((600, 7)).reshape(2, -1)
+    year = year - 3
+    level, own_slope = rng.normal(size=(2, 600))[:, g]
+    slope = 0.3 + slope_sd * (0.6 * level + 0.8 * own_slope)
+    data = pd.DataFrame({"g": g, "x": year, "y": level + slope * year})
+    return data.assign(y=data["y"] + rng.normal(0, 0.4, len(g)))
+
+
+def test_a_ceiling_along_a_slope_that_differs_by_group_widens_its_intervals(rng):
+    data = rising_wages(rng, 0.15)
+    whole = fitted(pmq.ALD, POOLED, data, [0.1, 0.5]).summary().xs("x", level="term")
+    capped, options = censored("upper", data)
+    with warns("uneven-censoring"):
+        fit = fitted(pmq.ALD, POOLED, capped, [0.1, 0.5], **options)
+    assert_near(fit.summary().xs("x", level="term"), whole["estimate"], errors=2)
+
+
+@pytest.mark.parametrize(("slope_sd", "formula"), [(0, POOLED), (0.15, "y ~ x + (1 + x | g)")])
+def test_slopes_that_are_equal_or_modelled_need_no_such_allowance(slope_sd, formula, rng):
+    capped, options = censored("upper", rising_wages(rng, slope_sd))
+    slopes = fitted(pmq.ALD, formula, capped, [0.1, 0.5], **options).summary().xs("x", level="term")
+    assert_near(slopes.loc[[0.5]], 0.3)
+    assert (slopes["se"] < 0.013).all()
