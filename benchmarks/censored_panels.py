@@ -8,8 +8,8 @@
 Each table is a population whose groups are drawn with replacement. A sample is then censored, at a
 ceiling or at random, and the truth is the fit to the whole, uncensored table. The result is the
 coverage of the slopes' 90% intervals at levels 0.1, 0.5 and 0.9, in the samples that report them.
-A slope that most samples withhold is left out. The starred tables helped to shape the imputing model,
-and all but Gcsemv the allowance for slopes that differ between groups.
+A slope that most samples withhold is left out. The starred tables helped to shape the imputing
+model, and all but Gcsemv the allowance for slopes that differ between groups.
 
 Times run from the formula to the summary, at the default number of draws. Run nothing else
 meanwhile.
