@@ -460,7 +460,8 @@ def _report(result: pmq.Estimates, options: Namespace) -> None:
     for term in options.test or ():
         statistic, p_value = result.test(term, options.hypothesis)
         claim = f"That {term} is {options.hypothesis} at every level"
-        print(f"\n{claim}: statistic {statistic:.2f}, p-value {p_value:.4f}")
+        shown = "under 0.0001" if p_value < 0.0001 else f"{p_value:.4f}"
+        print(f"\n{claim}: statistic {statistic:.2f}, p-value {shown}")
 
 
 def _given_flags(options: Namespace, keywords: Iterable[str]) -> dict[str, Any]:

@@ -121,12 +121,13 @@ def _drawable_ends(axis: Any, places: Array, rows: pd.DataFrame, upright: bool) 
     axis.autoscale_view()
 
 
-def say_missing(axis: Any, tau: Array) -> None:
+def say_missing(axis: Any, tau: Array, where: str = "") -> None:
     """Write which quantile levels have no estimate, so that a gap is not read as an oversight."""
     if len(tau):
-        text = textwrap.fill(f"No estimate at level {listing(tau)}", 40)
+        text = textwrap.fill(f"No estimate at level {listing(tau)}{where}", 40)
         style = {"color": "0.35", "fontsize": "small", "ha": "right", "va": "bottom"}
-        axis.text(0.98, 0.03, text, transform=axis.transAxes, **style)
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        axis.text(0.98, 0.03, text, transform=axis.transAxes, bbox=backing, **style)
 
 
 def label_ends(axis: Any, ends: Mapping[str, tuple[float, Any]]) -> None:

@@ -230,13 +230,24 @@ def _draw_panel(
                 _draw_segments(axis, centres, width, rows, style, with_bands)
             else:
                 _draw_curve(axis, abscissa.grid_positions, rows, style, with_bands)
-            heights = rows["estimate"].dropna()
+            heights = rows["estimate"].to_numpy()
+            drawn = np.flatnonzero(~np.isnan(heights))
             levels_above = len(tau) - 1 - level  # The top level is always labelled.
-            if levels_above % label_stride == 0 and len(heights):
-                curve_ends[name] = heights.iloc[-1], style["color"]
+            if levels_above % label_stride or not drawn.size:
+                continue
+            if drawn[-1] == len(heights) - 1:
+                curve_ends[name] = heights[-1], style["color"]
+            else:  # In the margin, its label would seem to belong to the curves that reach there.
+                right_ends = centres + width / 2 if abscissa.discrete else abscissa.grid_positions
+                end = right_ends[drawn[-1]], heights[drawn[-1]]
+                text_style = {"fontsize": "small", "va": "center", "parse_math": False}
+                axis.text(*end, f" {name}", color=style["color"], **text_style)
 
     missing = np.array([prediction["estimate"].isna() for prediction in panel.predictions])
-    say_missing(axis, tau[missing.reshape(-1, len(tau)).all(axis=0)])
+    missing = missing.reshape(-1, len(tau))
+    # A curve shows its own gaps, but a category gives no sign that it lacks a level.
+    lacking = missing.any(axis=0) if abscissa.discrete else missing.all(axis=0)
+    say_missing(axis, tau[lacking], "" if missing[:, lacking].all() else " in some categories")
     return legend, curve_ends
 
 

@@ -276,11 +276,11 @@ def precisions(summary: pd.DataFrame) -> Array:
     """The size that decides how many digits each row of a summary shows.
 
     It is the standard error. Where that is zero or not finite, it is a quarter of the interval's
-    length. Where that fails too, it is NaN.
+    length. Where that fails too, or where the interval is a single value, it is NaN.
     """
     with np.errstate(invalid="ignore"):
         sizes = np.array([summary["se"], (summary["upper"] - summary["lower"]) / 4], float)
-    is_usable = np.isfinite(sizes) & (sizes > 0)
+    is_usable = np.isfinite(sizes) & (sizes > 0) & (sizes[1] != 0)
     return np.select(list(is_usable), list(sizes), np.nan)
 
 

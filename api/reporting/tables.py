@@ -89,7 +89,7 @@ def table(
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
     stars: bool = False,
-    intervals: bool = False,
+    intervals: bool | None = None,
     exponentiate: bool = False,
 ) -> str:
     """Estimates over their standard errors, with a column for each level of each fit.
@@ -108,8 +108,9 @@ def table(
         The number of decimals. By default, each row has three digits of its least standard error.
     stars : bool
         Mark p-values under 0.1, 0.05 and 0.01.
-    intervals : bool
-        Show 95% intervals in place of the standard errors.
+    intervals : bool, optional
+        Show 95% intervals in place of the standard errors. By default they are shown if a fit was
+        resampled for ties, since its standard errors do not describe its intervals.
     exponentiate : bool
         After a logged response, show the factor by which each term multiplies the quantile, over
         its 95% interval. Stars are then for a ratio of one. A response that is a plain column is
@@ -137,6 +138,8 @@ def table(
     given = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not given or not all(isinstance(fit, Estimates) for fit in given.values()):
         raise TypeError('table takes a fit, or a dict of them such as {"Men": fit, "Women": ...}.')
+    if intervals is None:
+        intervals = any(fit._layout.is_resampled for fit in given.values())
     style = _checked_style(format, labels, digits, stars, intervals, exponentiate)
 
     named = {str(name): fit for name, fit in given.items()}

@@ -103,12 +103,12 @@ def _mostly_imputed(rows: Equations, is_hidden: Array) -> list[QuantileWarning]:
         condition = "have their quantile inside the censoring limits"
         remedy = "Use a level farther from the censored side."
     else:
-        condition = "are followed as far as their quantile"
+        condition = "are followed long enough"
         remedy = "Use a lower level."
     warnings = []
     for terms, levels in levels_by_terms.items():
         subject = f" for {listing(terms)}" if terms else ""
-        which_rows = "of the rows that settle those terms" if terms else "rows"
+        which_rows = "of the rows behind those terms" if terms else "rows"
         warnings.append(
             stop(
                 "mostly-imputed",

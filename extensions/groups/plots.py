@@ -43,8 +43,8 @@ def plot_effects(fit: FitParts, prob: float, ax: Any) -> Figure:
         ranks = np.linspace(0, len(rows) - 1, drawn_count).round().astype(int)
         chosen = rows["estimate"].to_numpy().argsort()[ranks]
         heights = ranks + 1
-        artists = _draw_intervals(axis, rows.iloc[chosen], heights, 0, BLUE)
-        axis.locator_params(axis="x", nbins=6)
+        _draw_intervals(axis, rows.iloc[chosen], heights, 0, BLUE)
+        axis.locator_params(axis="x", nbins=4)
 
         y_label = factor
         if len(rows) <= MAX_NAMED_GROUPS:
@@ -55,8 +55,7 @@ def plot_effects(fit: FitParts, prob: float, ax: Any) -> Figure:
             if drawn_count < len(rows):
                 y_label += f" ({drawn_count:,} of {len(rows):,} drawn)"
         x_label = "Effect" if term == "Intercept" else f"Effect on the slope of {term}"
-        legend = {f"{100 * prob:g}% interval": artists} if axis is axes[0] else None
-        finish(axis, x_label, y_label, None, legend)
+        finish(axis, f"{x_label} ({100 * prob:g}% interval)", y_label, None, None)
         if spreads is not None and term == "Intercept":
             _add_spreads(axis, spreads.loc[factor].iloc[chosen], heights)
     return axes[0].figure
@@ -89,17 +88,13 @@ def _add_spreads(axis: Any, rows: pd.DataFrame, heights: Array) -> None:
 
 def _draw_intervals(
     axis: Any, rows: pd.DataFrame, heights: Array, average: float, colour: str
-) -> Any:
-    """Draw each group's estimate and interval, and a vertical line at an average group's value.
-
-    Returns the bars and the points, for a legend.
-    """
+) -> None:
+    """Draw each group's estimate and interval, and a vertical line at an average group's value."""
     are_few = len(rows) <= MAX_NAMED_GROUPS
     axis.axvline(average, color="0.45", linewidth=0.7, zorder=0)
     style = {"linewidth": 1.2, "alpha": 0.8} if are_few else {"linewidth": 0.8, "alpha": 0.35}
-    lines = bars(axis, heights, rows, upright=False, color=colour, **style)
-    points = axis.plot(rows["estimate"], heights, "o", color=colour, ms=4 if are_few else 2)[0]
-    return lines, points
+    bars(axis, heights, rows, upright=False, color=colour, **style)
+    axis.plot(rows["estimate"], heights, "o", color=colour, ms=4 if are_few else 2)
 
 
 def _short_label(label: object) -> str:

@@ -101,7 +101,7 @@ class Population:
     @property
     def intervals(self) -> str:
         """How the printed header describes the intervals."""
-        return "that allow for the fit and for the drawing of the rows"
+        return "that include the fit's error and the sampling of rows"
 
     @property
     def levels(self) -> Array:

@@ -71,7 +71,7 @@ class GroupedPopulation(Population):
 
     @property
     def intervals(self) -> str:
-        phrase = "that allow for the fit and for the drawing of whole groups"
+        phrase = "that include the fit's error and the sampling of groups"
         return f"from percentiles {phrase}" if self.is_censored else phrase
 
     @property
@@ -339,7 +339,7 @@ class AcrossGroups(GroupedPopulation):
 
     @property
     def remark(self) -> str:
-        return ", by comparing whole groups"
+        return ", from a comparison between groups"
 
     @cached_property
     def beta(self) -> Array:

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_quantile.adjustments.checks.dependence import FEW_CLUSTERS
 from pymc_quantile.engine.arrays import Array, flag
 from pymc_quantile.engine.limits import require_few_quantiles
 from pymc_quantile.engine.threads import serial_blas
@@ -137,7 +138,8 @@ def _answer(
     if estimate is not None:
         layout = layout._replace(classical=estimate[predictor.scale.order])
     by_chain = draws.reshape(CHAINS, DRAWS_PER_CHAIN, len(population.tau), -1)
-    intervals = Intervals(population.intervals, clustered_by=fit.report.intervals.clustered_by)
+    settings = f"{df:.0f} degrees of freedom" if df + 1 < FEW_CLUSTERS else ""
+    intervals = Intervals(population.intervals, settings, fit.report.intervals.clustered_by)
     warn(answer.warnings)
     return _as_estimates(fit, population, answer, by_chain, layout, intervals)
 

@@ -199,7 +199,7 @@ def decomposition(population: Population, group: Any, reference: Any, detailed: 
 
     base_label = arms.labels[base]
     other_label = arms.labels[other]
-    subject = f"the quantiles where {name} is {other_label}, less those where it is {base_label}"
+    subject = f"the quantiles where {name} is {other_label}, minus those where it is {base_label}"
     lags = population.changes.lasting(name).lags
     if lags:
         subject += f", among rows where it was the same in the periods of {listing(lags)}"

@@ -181,16 +181,16 @@ def _warning(levels: list[float], shortfall: Shortfall, counts: Array) -> Quanti
         whose_reach = " for them"
         if shortfall.identified:
             whose_reach = f" for {1 - NOTABLE_EXTRAPOLATED_SHARE:.0%} of the rows"
-    if shortfall.terms:
-        which_rows += f", on which rest the estimates of {listing(shortfall.terms)}"
     finding = f"The follow-up does not reach level {listing(levels)}{which_rows}."
+    if shortfall.terms:
+        finding += f" The estimates of {listing(shortfall.terms)} rest on those rows."
     rounded_down = np.floor(100 * shortfall.reach + 1e-9) / 100
-    highest = f"The highest level that it reaches{whose_reach} is about {rounded_down:g}."
+    highest = f"The highest level that is reached{whose_reach} is about {rounded_down:g}."
 
     subjects = {"levels": levels, "terms": shortfall.terms}
     if shortfall.identified:
         outcome = "Their quantiles are extrapolated from the other rows, by the formula alone."
         return note("extrapolated-follow-up", finding, f"{outcome} {highest}", **subjects)
     outcome = "The data do not identify those estimates, so a fit gives NaN for them."
-    advice = f"{outcome} {highest}"
+    advice = f"{outcome} {highest} Use a level well below that."
     return stop("short-follow-up", finding, advice, withholds="estimates", **subjects)

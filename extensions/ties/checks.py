@@ -163,9 +163,9 @@ def resampled(levels: Array, step: float | None) -> list[QuantileWarning]:
     """
     if not levels.size:
         return []
-    finer = "If it was rounded, or if finer effects matter, resolution= spreads it over its steps."
+    finer = "If the response was rounded, pass its unit as resolution= to jitter it."
     if step is not None:
-        finer = f"To see finer effects, resolution={step:g} spreads it over its steps."
+        finer = f"For effects under one step, pass resolution={step:g} to jitter the response."
     return [
         note(
             "tied-response",

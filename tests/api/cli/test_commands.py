@@ -145,7 +145,7 @@ def test_a_printed_warning_advises_flags(capsys):
     DATA.assign(y=DATA["y"].round().clip(0)).to_csv("counts.csv", index=False)
     assert run("fit counts.csv y~g --quantiles 0.01") == 0
     printed = " ".join(capsys.readouterr().out.split())
-    assert all(advice in printed for advice in ("--resolution 1 spreads", "or --model joint"))
+    assert all(advice in printed for advice in ("--resolution 1 to jitter", "or --model joint"))
 
 
 @pytest.mark.parametrize(

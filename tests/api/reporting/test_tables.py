@@ -126,3 +126,11 @@ def test_population_effects_are_ratios_on_the_formulas_scale_alone():
     np.testing.assert_allclose(shown, expected, atol=1e-5)
     with pytest.raises(ValueError, match='scale="formula"'):
         pmq.table(raw, exponentiate=True)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.QuantileWarning")
+def test_a_fit_that_was_resampled_for_ties_shows_intervals_unless_told_otherwise(rng):
+    counts = DATA.assign(y=rng.poisson(1 + (DATA["x"] > 1)))
+    fit = fitted(pmq.ALD, "y ~ x", counts, [0.1, 0.5])
+    assert pmq.table(fit) == pmq.table(fit, intervals=True)
+    assert "Standard errors are in parentheses" in pmq.table(fit, intervals=False)

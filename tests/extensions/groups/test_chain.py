@@ -81,7 +81,7 @@ def skewed_errors(rng, count):
 def test_the_lines_have_the_posterior_that_quadrature_gives(rng):
     noise, errors = skewed_errors(rng, 200)
     noise = with_free_skew(noise)
-    axes = np.linspace(-1, 1, 21), np.linspace(-0.1, 0.6, 29), np.linspace(-0.8, 0.8, 21)
+    axes = np.linspace(-1, 1, 21), np.linspace(-0.1, 0.6, 29), np.linspace(-0.4, 0.4, 21)
     grid = np.reshape(np.meshgrid(*axes), (3, -1))
     coordinates = noise.lines + noise.moves.T @ grid
     to_slopes = noise.axes[np.minimum(np.arange(LINES), SPREAD), 0]
