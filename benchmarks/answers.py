@@ -185,8 +185,8 @@ def split_study(name: str, seed: int) -> np.ndarray:
     else:
         intervals.append(np.nan * intervals[0])
     inside = [(limits[:, 0] <= y[test, 0]) & (y[test, 0] <= limits[:, 1]) for limits in intervals]
-    coverage = np.mean(inside, axis=1)
     width = np.diff(intervals).mean(axis=(1, 2))
+    coverage = np.where(np.isnan(width), np.nan, np.mean(inside, axis=1))
     return np.column_stack([coverage, width])
 
 

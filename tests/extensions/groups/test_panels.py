@@ -71,7 +71,7 @@ def test_a_law_in_states_that_each_drift_does_not_change_their_spread(rng):
     """The errors are random walks, so standard errors must allow for the estimated spreads."""
     g, t = np.indices((50, 20)).reshape(2, -1)
     gap_scores = []
-    for seed in range(40):
+    for seed in range(120):
         law = 1.0 * (g % 2) * (t >= rng.integers(5, 15, 50)[g])
         data = {"g": g, "t": t, "law": law, "y": rng.normal(size=(50, 20)).cumsum(axis=1).ravel()}
         fit = pmq.ALD("y ~ law | g + t", data, OUTER_LEVELS).fit(100, random_seed=seed)
