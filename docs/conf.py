@@ -43,7 +43,7 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_copy_source = False
-html_sidebars: dict[str, list[str]] = {"docs/index": []}
+html_sidebars: dict[str, list[str]] = {"docs/index": [], "docs/coverage": [], "docs/speed": []}
 html_theme_options = {"header_links_before_dropdown": 6, "footer_end": []}
 
 
