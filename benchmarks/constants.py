@@ -881,6 +881,7 @@ class Constant(NamedTuple):
 
 
 def constant_named(label: str) -> Constant:
+    """A constant of the page, with the values at which to try it."""
     definition = find(label)
     value = definition.value
     half = value / 2 if value % 2 else value // 2  # An even count stays an integer.

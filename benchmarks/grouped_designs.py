@@ -252,6 +252,7 @@ TUNED = {
             "beta to Weibull": TO_WEIBULL,
         }
     ),
+    "lognormal, 5000 x 5": Case(POOLED, partial(CHANGING_SHAPE, groups=5000, ends=TO_LOGNORMAL)),
 }
 SMALL_GROUPS = partial(basic, groups=200, size=5)
 # These cases depart from the basic design, and most break an assumption of the method.

@@ -53,7 +53,7 @@ def skew_errors(completion: Completion, estimates: ImputedEstimates) -> Array:
     rows = completion.rows
     errors = completion.scaled_errors(completion.copy_responses[0])
     errors = errors.clip(-OUTLIER_CLIP, OUTLIER_CLIP)
-    error_sds = errors.std() / (np.sqrt(completion.precision) * completion.spreads)
+    error_sds = errors.std() * completion.error_sds
     # The imputing model's width has the shape of the SD, and is rescaled to have its mean.
     width = estimates.width.mean(axis=(0, 1))
     sd_line = width * error_sds.mean() / (width @ rows.basis.Z.mean(axis=1))

@@ -103,7 +103,8 @@ class CombinedDraws(NamedTuple):
     gamma: Array  # (N, L, p)
     imputation: Array  # (N,): the imputation that each draw is paired with
     biases: Array  # (2, L, p): how far a wrong imputing model may have moved gamma
-    censoring_biases: Array  # (k, L, p): how far censoring along an uneven slope may have
+    # (k, L, p): how far gamma may be biased by censoring along a slope that differs between groups
+    censoring_biases: Array
 
 
 def combine(

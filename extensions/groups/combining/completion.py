@@ -71,6 +71,11 @@ class Completion:
         effects = sum(np.count_nonzero(factor.totals()) * len(factor.terms) for factor in factors)
         return effects / len(self.rows.y)
 
+    @property
+    def error_sds(self) -> Array:
+        """About the SD (n,) of each row's completed error, which is free of its groups' spread."""
+        return 1 / (np.sqrt(self.precision) * self.spreads)
+
     def shift(self, effects: Array) -> Array:
         """How far these effects (M, K) move gamma at every level, from the copies' fit. (M, p)."""
         return (self._mean_copy_effects - effects) @ self._effects_to_gamma

@@ -156,7 +156,7 @@ def _influences(newton: Newton, estimates: ImputedEstimates) -> Iterator[Influen
     slopes_to_fit = np.linalg.solve(basis.gram(density * completion.spreads), basis.gram(density))
     to_fit = slopes_to_fit @ np.linalg.inv(basis.gram(weights))
 
-    width = 1 / (np.sqrt(precision) * completion.spreads)
+    width = completion.error_sds
     width *= np.mean(estimates.width @ basis.Z.mean(axis=1)) / width.mean()
     # The imputing model's weights sum to the effective number of rows.
     counts = rows.weights[0] * rows.weights[0].sum() / (rows.weights[0] @ rows.weights[0])

@@ -30,8 +30,8 @@ MIN_WITHIN_SHARE = 0.05
 def uneven_censoring_errors(completion: Completion) -> Array:
     """One SD (k, L, p) of each independent way in which the censoring may have biased gamma.
 
-    The bias has two parts. One moves the slope at all levels alike, and the other fans them out.
-    There are none, and k is zero, unless the groups' slopes clearly differ.
+    The bias has two parts. One moves the slope alike at all levels, and the other in proportion to
+    each level's normal quantile. The result is empty unless the groups' slopes clearly differ.
     """
     rows = completion.rows
     no_errors = np.empty((0, *rows.shape))
@@ -39,14 +39,7 @@ def uneven_censoring_errors(completion: Completion) -> Array:
     if not is_censored.any():
         return no_errors
 
-    within = rows.basis.Z.copy()
-    for factor in completion.membership.with_spreads:
-        for column in within:
-            column -= (factor.totals(column) / factor.totals().clip(1))[factor.codes]
-    variances, axes = np.linalg.eigh(within @ within.T)
-    varies = variances > MIN_WITHIN_SHARE**2
-    direction = axes[:, varies] @ (axes[:, varies].T @ (within @ is_censored) / variances[varies])
-    u = direction @ within
+    direction, u = _predictor_of_censoring(completion, is_censored)
     if not u.std():
         return no_errors
     direction /= u.std()
@@ -60,11 +53,27 @@ def uneven_censoring_errors(completion: Completion) -> Array:
     )
     if not slope_variance:
         return no_errors
-    error_sd = np.mean(1 / (np.sqrt(completion.precision) * completion.spreads))
     imbalance = abs(u[~is_censored].mean())
-    bias = imbalance * np.sqrt(slope_variance) * error_sd
+    bias = imbalance * np.sqrt(slope_variance) * completion.error_sds.mean()
     by_level = np.array([np.ones(len(rows.tau)), ndtri(rows.tau)])
     return bias * by_level[..., None] * direction
+
+
+def _predictor_of_censoring(completion: Completion, is_censored: Array) -> tuple[Array, Array]:
+    """The least squares regression of `is_censored` (n,) on the design, within the groups.
+
+    Returns its coefficients (p,) and its fitted values (n,), which are u before it is standardised.
+    Both are zero if no covariate varies within groups.
+    """
+    within = completion.rows.basis.Z.copy()
+    for factor in completion.membership.with_spreads:
+        for column in within:
+            column -= (factor.totals(column) / factor.totals().clip(1))[factor.codes]
+    variances, axes = np.linalg.eigh(within @ within.T)
+    varies = variances > MIN_WITHIN_SHARE**2
+    on_axes = axes[:, varies].T @ (within @ is_censored) / variances[varies]
+    coefficients = axes[:, varies] @ on_axes
+    return coefficients, coefficients @ within
 
 
 def _variance_of_slopes(factor: Members, u: Array, errors: Array) -> float:

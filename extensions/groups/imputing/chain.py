@@ -296,6 +296,7 @@ def _sweep(
             _record_completion(y, model, noise, spreads, errors, mean, record, sweep, rng)
             if censored is not None:
                 restate_from_recorded(censored, y, record.removed[sweep])
+                # A censored chain simulates in every sweep, so each sweep has a row here.
                 restate_from_recorded(censored, y, record.simulated_removed[sweep])
         multiply(precision, precision, model.weights)
         for factor in range(len(roots)):

@@ -398,9 +398,9 @@ class Run:
         modelled = sweeps.lines[:, :1] + quantiles[..., None] * sweeps.lines[:, 1:] + of_shape
         self.gamma.append(np.array([fitted, steady, modelled]))
 
-        with_simulation = sweeps.with_simulation
-        simulated = completion.responses(sweeps.effects[with_simulation], sweeps.simulated_removed)
-        self.gaps.append(gamma[with_simulation] - newton.step(simulated, centre))
+        effects = sweeps.effects[sweeps.with_simulation]
+        simulated = completion.responses(effects, sweeps.simulated_removed)
+        self.gaps.append(gamma[sweeps.with_simulation] - newton.step(simulated, centre))
 
     def _advance(self, count: int) -> Sweeps:
         """Run this many sweeps, and centre each factor's fixed effects in their record."""

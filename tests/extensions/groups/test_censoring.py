@@ -270,7 +270,7 @@ def test_centres_that_hardly_differ_leave_the_survival_fit_as_it_was():
 
 
 def rising_wages(rng, slope_sd):
-    """A panel of seven years under a ceiling, where better paid workers' wages rise faster."""
+    """An uncensored panel of seven years, in which better paid workers' wages rise faster."""
     g, year = np.indices((600, 7)).reshape(2, -1)
     year = year - 3
     level, own_slope = rng.normal(size=(2, 600))[:, g]
